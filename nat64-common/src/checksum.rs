@@ -3,6 +3,7 @@
 use core::ops::{Add, Sub};
 
 use crate::wire::Be16;
+use crate::word::opaque;
 
 /// A ones' complement sum, or a difference of two, with its carries not yet folded in.
 ///
@@ -33,6 +34,13 @@ impl Sum {
     #[inline(always)]
     pub fn pseudo_header(addresses: Self, length: u16, protocol: u8) -> Self {
         addresses + Be16::new(length).into() + Be16::new(protocol.into()).into()
+    }
+
+    /// The same sum, worked out here. The compiler would rather put that off, and keep each of its
+    /// terms on the stack meanwhile.
+    #[inline(always)]
+    pub fn settled(self) -> Self {
+        if cfg!(target_arch = "bpf") { Self(opaque(self.0 as usize) as u64) } else { self }
     }
 
     /// The sum in 16 bits.

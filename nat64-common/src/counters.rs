@@ -3,7 +3,6 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::reason::Reason;
-use crate::share::Budget;
 use crate::wire::Direction;
 use crate::word::opaque;
 
@@ -89,16 +88,4 @@ impl Counters {
             *mine = mine.wrapping_add(theirs);
         }
     }
-}
-
-/// What the kernel programs keep for each CPU.
-#[derive(Clone, Copy, Debug, FromBytes, Immutable)]
-#[repr(C)]
-pub struct PerCpu {
-    /// The counters of the XDP and TC tiers.
-    pub counters: Counters,
-    /// How many refused packets each of those tiers has passed on for an answer, by direction.
-    pub answers: [[Budget; 2]; 2],
-    /// The tick before which nothing more is logged.
-    pub quiet_until: u64,
 }

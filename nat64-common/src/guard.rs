@@ -1,7 +1,7 @@
 //! The checks that keep the gateway from being an open relay.
 //!
 //! A packet that matches a live session has only its interface checked: the rest was checked when
-//! the session was opened, and is checked again whenever its binding's lease is renewed.
+//! the session was opened, and the daemon ends the sessions that a new policy would refuse.
 
 use crate::policy::{Policy, Prefix, Role};
 use crate::reason::Reason;

@@ -3,17 +3,25 @@
 use crate::wire::Direction;
 
 macro_rules! reasons {
-    ($($variant:ident $name:literal $meaning:literal,)*) => {
-        /// Why a packet was dropped. The numbers index the kernel's counters, so new reasons go last.
+    ($(#[$doc:meta])* $type:ident: $($variant:ident $name:literal $meaning:literal,)*) => {
+        $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[repr(u8)]
-        pub enum Reason {
+        pub enum $type {
             $(#[doc = $meaning] $variant,)*
         }
 
-        impl Reason {
-            /// Every reason, in the order of their numbers.
+        impl $type {
+            /// Every one, in the order of their numbers.
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The one with this number.
+            #[inline(always)]
+            pub fn from_number(number: u32) -> Option<Self> {
+                // SAFETY: the variants are numbered from 0 without gaps, and `ALL` has each once.
+                (number < Self::ALL.len() as u32)
+                    .then(|| unsafe { core::mem::transmute::<u8, Self>(number as u8) })
+            }
 
             /// The name in metrics and listings.
             pub const fn name(self) -> &'static str {
@@ -29,6 +37,20 @@ macro_rules! reasons {
 }
 
 reasons! {
+    /// Why a kernel tier leaves a packet alone that it has not refused.
+    Detour:
+    NotOurs "not_ours" "It is neither for a prefix nor for the pool",
+    NotPlain "not_plain" "A fragment, an ICMP error, options, another protocol, or UDP without a checksum",
+    Offload "offload" "The sender has left the checksum to offload",
+    LastHop "last_hop" "The hop limit runs out here",
+    Size "size" "It must be fragmented or segmented, or lies in several buffers",
+    NoSession "no_session" "It is translated by its binding alone",
+    NextHop "next_hop" "The next hop is unknown, takes no XDP frames, or has too small an MTU",
+}
+
+reasons! {
+    /// Why a packet was dropped. The numbers index the kernel's counters, so new reasons go last.
+    Reason:
     Malformed "malformed" "A header contradicts itself",
     Truncated "truncated" "The packet is shorter than its header says",
     BadChecksum "bad_checksum" "The checksum of an IPv4 header or an ICMP error is wrong",
@@ -73,14 +95,6 @@ pub enum Handling {
 }
 
 impl Reason {
-    /// The reason with this number.
-    #[inline(always)]
-    pub fn from_number(number: u32) -> Option<Self> {
-        // SAFETY: the variants are numbered from 0 without gaps, and `ALL` has each once.
-        (number < Self::ALL.len() as u32)
-            .then(|| unsafe { core::mem::transmute::<u8, Self>(number as u8) })
-    }
-
     /// What a kernel program does with a packet that it refuses for this reason.
     #[inline(always)]
     pub fn handling(self, direction: Direction) -> Handling {

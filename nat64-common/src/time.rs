@@ -53,6 +53,9 @@ impl Lifetime {
     /// The longest lifetime; longer ones are cut to it.
     pub const MAX: Duration = Duration::from_secs(365 * 24 * 3600);
 
+    /// Under this one, all deadlines have the same [`Self::lease`].
+    pub const UNLEASED: Self = Self { ticks: 0, slack: u32::MAX };
+
     /// `duration`, rounded up to ticks.
     pub fn new(duration: Duration) -> Self {
         let ticks = duration.min(Self::MAX).as_nanos().div_ceil(1 << Tick::SHIFT) as u32;

@@ -116,12 +116,12 @@ impl Memory for Kernel {
 /// The body of a global function: evaluates `body` with the shared state and the references behind
 /// the pointers, and gives its number, or the complement of its reason's.
 macro_rules! global {
-    (|$kernel:ident, $($pointer:ident),+| $body:expr) => {{
+    (|$kernel:ident $(, $pointer:ident)*| $body:expr) => {{
         const UNUSABLE: i32 = !(nat64_common::reason::Reason::KernelRefused as i32);
         $(
             // SAFETY: every caller passes a reference that it does not use meanwhile.
             let Some($pointer) = (unsafe { $pointer.as_mut() }) else { return UNUSABLE };
-        )+
+        )*
         let Some($kernel) = &Kernel::get() else { return UNUSABLE };
         let result: Result<u32, nat64_common::reason::Reason> = $body;
         result.map_or_else(|reason| !(reason as i32), |number| number as i32)

@@ -21,6 +21,7 @@ mod skb;
 mod steer;
 mod tables;
 mod tc;
+mod trace;
 mod verdict;
 mod xdp;
 

@@ -4,11 +4,12 @@ use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf};
-use nat64_common::counters::PerCpu;
 use nat64_common::next_hop::Neighbour;
+use nat64_common::per_cpu::PerCpu;
 use nat64_common::policy::{Links, Policy};
 use nat64_common::state::{Binding, Header, Owners, Permit, PortBlock, Session, Subscriber};
 use nat64_common::time::Tick;
+use nat64_common::trace::{Order, Record};
 use nat64_common::word::Word32;
 
 #[map(name = "nat64_header")]
@@ -33,6 +34,17 @@ pub static PORT_BLOCKS: Array<PortBlock> = Array::with_max_entries(1, BPF_F_MMAP
 /// Room for 87,000 events.
 #[map(name = "nat64_events")]
 pub static EVENTS: RingBuf = RingBuf::with_byte_size(4 << 20, 0);
+/// Room for 1,900 traced packets.
+#[map(name = "nat64_traces")]
+pub static TRACES: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
+
+#[map(name = "nat64_tr_order")]
+pub static TRACE_ORDER: Array<Order> = Array::with_max_entries(1, 0);
+
+/// The record of the packet that each CPU is tracing.
+#[map(name = "nat64_tr_draft")]
+pub static TRACE_DRAFT: PerCpuArray<Record> = PerCpuArray::with_max_entries(1, 0);
+
 #[map(name = "nat64_per_cpu")]
 static PER_CPU: PerCpuArray<PerCpu> = PerCpuArray::with_max_entries(1, 0);
 

@@ -1,6 +1,6 @@
 //! Which IPv4 packets the kernel tiers translate themselves.
 
-use nat64_common::reason::Reason;
+use nat64_common::reason::{Detour, Reason};
 use nat64_common::wire::{Bytes, Direction, Ipv4Header, Transport};
 
 use crate::verdict::Stop;
@@ -9,7 +9,7 @@ use crate::verdict::Stop;
 #[inline(always)]
 pub fn ipv4(packet: &impl Bytes, header: &Ipv4Header) -> Result<Transport, Stop> {
     if header.version_ihl != Ipv4Header::NO_OPTIONS || header.is_fragment() {
-        return Err(Stop::Pass);
+        return Err(Detour::NotPlain.into());
     }
     if !header.sum().is_valid() {
         return Err(Reason::BadChecksum.into());
@@ -21,5 +21,5 @@ pub fn ipv4(packet: &impl Bytes, header: &Ipv4Header) -> Result<Transport, Stop>
         header.protocol,
         Direction::Inbound,
     )?;
-    transport.filter(|transport| !transport.lacks_checksum()).ok_or(Stop::Pass)
+    transport.filter(|transport| !transport.lacks_checksum()).ok_or(Detour::NotPlain.into())
 }

@@ -9,25 +9,19 @@ use nat64_common::wire::{Addr6, Bytes, Direction, Ipv4Header, Ipv6Header, number
 use nat64_common::{guard, icmp};
 
 use crate::frame::Ethernet;
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, global, outcome};
 use crate::skb::Skb;
-use crate::verdict;
 
-/// Whether the daemon gets this packet. If not, it is counted as dropped.
+/// Fails unless the daemon gets this packet.
 #[inline(always)]
-pub fn admits(skb: &Skb) -> bool {
-    nat64_punt(skb.context.skb.skb) != 0
+pub fn check(skb: &Skb) -> Result<(), Reason> {
+    outcome(nat64_punt(skb.context.skb.skb)).map(drop)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn nat64_punt(context: *mut __sk_buff) -> u32 {
-    let Some(kernel) = Kernel::get() else { return 0 };
-    let skb = Skb::new(TcContext::new(context), kernel.policy);
-    admit(&skb, &kernel)
-        .inspect_err(|&reason| verdict::count_drop(reason, skb.packets()))
-        .is_ok()
-        .into()
+extern "C" fn nat64_punt(context: *mut __sk_buff) -> i32 {
+    global!(|kernel| admit(&Skb::new(TcContext::new(context), kernel.policy), kernel).map(|()| 0))
 }
 
 /// The daemon cannot tell where a packet came in, so the guards that depend on that run here.

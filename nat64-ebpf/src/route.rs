@@ -4,6 +4,7 @@ use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, BPF_NOEXIST, xdp_md};
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
 use nat64_common::next_hop::{Neighbour, NextHop};
 use nat64_common::state::{Id, Memory, Packet, Session};
+use nat64_common::time::Tick;
 use nat64_common::wire::{Addr6, Be16, Direction};
 
 use crate::kernel::Kernel;
@@ -31,21 +32,28 @@ struct Lookup {
     destination_mac: [Be16; 3],
 }
 
-/// The next hop for a translated packet of `length` bytes, unless XDP cannot send it there.
+/// The next hop that a session remembers, unless that is stale.
 #[inline(always)]
-pub fn next_hop(
-    context: *mut xdp_md,
+pub fn remembered(
     kernel: &Kernel,
     (id, session): (Id, &Session),
+    now: Tick,
+    direction: Direction,
+) -> Option<NextHop> {
+    let hop = NextHop(session.next_hop(direction).get());
+    hop.is_fresh(kernel.header().routes.stamp(id.get(), now)).then_some(hop)
+}
+
+/// The next hop for a translated packet of `length` bytes, from the FIB.
+#[inline(always)]
+pub fn look_up(
+    context: *mut xdp_md,
+    session: Id,
     packet: &mut Packet,
     direction: Direction,
     length: usize,
-) -> Option<NextHop> {
-    let mut hop = NextHop(session.next_hop(direction).get());
-    if !hop.is_fresh(kernel.header().routes.stamp(id.get(), packet.now)) {
-        hop = NextHop(nat64_route(context, packet, id.get(), direction as u32, length as u32));
-    }
-    (hop.is_usable() && length <= kernel.policy.links.get(hop.slot()).mtu as usize).then_some(hop)
+) -> NextHop {
+    NextHop(nat64_route(context, packet, session.get(), direction as u32, length as u32))
 }
 
 /// Asks the FIB and lets the session remember the answer. Gives 0 if there is none.
@@ -58,7 +66,7 @@ extern "C" fn nat64_route(
     direction: u32,
     length: u32,
 ) -> u64 {
-    // SAFETY: `next_hop` passes a reference that it does not use meanwhile.
+    // SAFETY: `look_up` passes a reference that it does not use meanwhile.
     let (Some(packet), Some(kernel)) = (unsafe { packet.as_ref() }, Kernel::get()) else {
         return 0;
     };

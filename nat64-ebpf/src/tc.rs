@@ -6,8 +6,9 @@ use aya_ebpf::programs::TcContext;
 use nat64_common::counters::Tier;
 use nat64_common::guard;
 use nat64_common::policy::{Policy, Role};
-use nat64_common::reason::Reason;
+use nat64_common::reason::{Detour, Reason};
 use nat64_common::state::{self, Packet};
+use nat64_common::trace::Verdict;
 use nat64_common::translate::{self, MAX_IPV4_PAYLOAD};
 use nat64_common::tuple::Tuple;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
@@ -17,10 +18,9 @@ use crate::frame::Ethernet;
 use crate::kernel::Kernel;
 use crate::maps;
 use crate::skb::{Side, Skb};
-use crate::verdict::Stop;
-use crate::{plain, punt, rewrite, tables};
+use crate::verdict::{Stop, count_drop};
+use crate::{plain, punt, rewrite, tables, trace};
 
-const DESTINATION: usize = core::mem::offset_of!(Ipv6Header, destination);
 const MULTICAST: u8 = 0xff;
 
 #[inline(always)]
@@ -29,20 +29,29 @@ pub fn run(context: TcContext) -> i32 {
     let skb = Skb::new(context, kernel.policy);
     let role = kernel.policy.links.role(skb.ingress_ifindex());
     let mut packet = Packet { role, now: maps::now(), ..Packet::default() };
-    let (direction, result) = match skb.ethertype() {
-        // The host greets every new link with listener reports, which are nobody's traffic.
-        Ethernet::IPV6 if role == Role::HOST && skb.read(DESTINATION) == Some(MULTICAST) => {
-            return TC_ACT_SHOT;
-        }
-        Ethernet::IPV6 => (Outbound, translate(&skb, &kernel, &mut packet, Outbound)),
-        _ => (Inbound, translate(&skb, &kernel, &mut packet, Inbound)),
+    let is_ipv6 = skb.ethertype() == Ethernet::IPV6;
+    // The host greets every new link with listener reports, which are nobody's traffic.
+    if is_ipv6 && role == Role::HOST && skb.read(Ipv6Header::DESTINATION) == Some(MULTICAST) {
+        return TC_ACT_SHOT;
+    }
+    trace::skb(&kernel, &skb, None);
+    let (direction, result) = match is_ipv6 {
+        true => (Outbound, translate(&skb, &kernel, &mut packet, Outbound)),
+        false => (Inbound, translate(&skb, &kernel, &mut packet, Inbound)),
     };
-    match result {
-        Ok(()) => skb.redirect(kernel.policy.tun, Side::Ingress),
-        Err(stop) if stop.passes(Tier::Tc, direction, skb.packets()) && punt::admits(&skb) => {
-            TC_ACT_OK
+    let verdict = match result.map_err(|stop| stop.verdict(Tier::Tc, direction)) {
+        Ok(()) => Verdict::Translated,
+        Err(dropped @ Verdict::Dropped(_)) => dropped,
+        Err(passed) => punt::check(&skb).map_or_else(Verdict::Dropped, |()| passed),
+    };
+    trace::skb(&kernel, &skb, Some(verdict));
+    match verdict {
+        Verdict::Translated => skb.redirect(kernel.policy.tun, Side::Ingress),
+        Verdict::Dropped(reason) => {
+            count_drop(reason, skb.packets());
+            TC_ACT_SHOT
         }
-        Err(_) => TC_ACT_SHOT,
+        _ => TC_ACT_OK,
     }
 }
 
@@ -63,7 +72,7 @@ fn translate(
             && packet.tuple.protocol == Protocol::Icmp;
         match tables::open(kernel, packet, direction) {
             // The daemon answers a client that pings the pool.
-            Err(Reason::NoBinding) if hairpinned_echo => return Err(Stop::Pass),
+            Err(Reason::NoBinding) if hairpinned_echo => return Err(Detour::NoSession.into()),
             opened => opened?,
         };
     }
@@ -79,10 +88,10 @@ fn read_ipv6(skb: &Skb, policy: &Policy, packet: &mut Packet) -> Result<(), Stop
     let length = ipv6.payload_length.get();
     // A GSO buffer that is too long for a length field is split on its way to the daemon.
     if length == 0 || usize::from(length) > MAX_IPV4_PAYLOAD {
-        return Err(Stop::Pass);
+        return Err(Detour::Size.into());
     }
     let transport = Transport::read(skb, Ipv6Header::LEN, length, ipv6.next_header, Outbound)?
-        .ok_or(Stop::Pass)?;
+        .ok_or(Detour::NotPlain)?;
     translate::reinjected_hop_limit(ipv6.hop_limit).ok_or(Reason::HopLimit)?;
     packet.tuple = Tuple::of_ipv6(ipv6.source, remote, transport.protocol, &transport.head, true);
     (packet.prefix, packet.flags) = (prefix, transport.flags);
@@ -94,7 +103,7 @@ fn read_ipv4(skb: &Skb, policy: &Policy, packet: &mut Packet) -> Result<(), Stop
     let ipv4: Ipv4Header = skb.read(0).ok_or(Reason::Truncated)?;
     policy.pool.block(ipv4.destination).ok_or(Reason::NotForUs)?;
     if ipv4.packet_length() == 0 && skb.gso_size() != 0 {
-        return Err(Stop::Pass);
+        return Err(Detour::Size.into());
     }
     ipv4.check(skb.available())?;
     let Transport { protocol, head, flags, .. } = plain::ipv4(skb, &ipv4)?;
@@ -105,7 +114,7 @@ fn read_ipv4(skb: &Skb, policy: &Policy, packet: &mut Packet) -> Result<(), Stop
         skb.segment_length(Ipv4Header::LEN, length, protocol),
         policy.lowest_ipv6_mtu,
     ) {
-        return Err(Stop::Pass);
+        return Err(Detour::Size.into());
     }
     (packet.tuple, packet.flags) =
         (Tuple::of_ipv4(ipv4.destination, ipv4.source, protocol, &head, false), flags);

@@ -1,7 +1,10 @@
 //! What becomes of a packet that a tier does not translate.
 
+use core::num::NonZeroU8;
+
 use nat64_common::counters::Tier;
-use nat64_common::reason::{Handling, Reason};
+use nat64_common::reason::{Detour, Handling, Reason};
+use nat64_common::trace::Verdict;
 use nat64_common::wire::Direction;
 
 use crate::maps;
@@ -9,26 +12,38 @@ use crate::maps;
 /// How many refused packets a CPU passes on for an ICMP error in a tick, about 1,000 a second.
 const ANSWERS_PER_TICK: u32 = 256;
 
-/// Why a tier stopped short of translating.
+/// Why a tier stopped short of translating: a [`Reason`] or a [`Detour`].
+///
+/// With an enum, a `Result` would not fit a register, and BPF functions can return nothing else.
 #[derive(Clone, Copy)]
-pub enum Stop {
-    /// The packet is not ours, or needs the next tier.
-    Pass,
-    Refuse(Reason),
-}
+pub struct Stop(NonZeroU8);
 
 impl From<Reason> for Stop {
     #[inline(always)]
     fn from(reason: Reason) -> Self {
-        Self::Refuse(reason)
+        Self(Self::REFUSAL | reason as u8)
+    }
+}
+
+impl From<Detour> for Stop {
+    #[inline(always)]
+    fn from(detour: Detour) -> Self {
+        Self(Self::DETOUR | detour as u8)
     }
 }
 
 impl Stop {
-    /// Whether the packet goes on to the next tier. If not, it is counted as dropped.
+    const REFUSAL: NonZeroU8 = NonZeroU8::new(0x40).unwrap();
+    const DETOUR: NonZeroU8 = NonZeroU8::new(0x80).unwrap();
+
+    /// Decides whether the packet goes on to the next tier.
     #[inline(always)]
-    pub fn passes(self, tier: Tier, direction: Direction, packets: u32) -> bool {
-        let Self::Refuse(reason) = self else { return true };
+    pub fn verdict(self, tier: Tier, direction: Direction) -> Verdict {
+        let number = |kind: NonZeroU8| u32::from(self.0.get() ^ kind.get());
+        let Some(reason) = Reason::from_number(number(Self::REFUSAL)) else {
+            let detour = Detour::from_number(number(Self::DETOUR));
+            return Verdict::Passed(detour.unwrap_or(Detour::NotOurs));
+        };
         let passes = match reason.handling(direction) {
             Handling::Retry => true,
             Handling::Drop => false,
@@ -38,10 +53,7 @@ impl Stop {
             })
             .unwrap_or(false),
         };
-        if !passes {
-            count_drop(reason, packets);
-        }
-        passes
+        if passes { Verdict::Referred(reason) } else { Verdict::Dropped(reason) }
     }
 }
 

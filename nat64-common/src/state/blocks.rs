@@ -2,7 +2,6 @@
 
 use super::create::claim;
 use super::index::{self, BlockByPool, BlockBySubscriber, SubscriberByPrefix};
-use super::port::Random;
 use super::{Id, Memory, PortBlock, Record, Status, Subscriber, log_creation, port};
 use crate::policy::{Policy, PortRange, Ports};
 use crate::reason::Reason;
@@ -61,7 +60,7 @@ pub fn take_port_block(memory: &impl Memory, policy: &Policy, tuple: &Tuple) -> 
         return false;
     }
     let (mut random, count) =
-        (Random::new(memory, tuple), address.ports.port_blocks(policy.assignment));
+        (port::random(memory, tuple), address.ports.port_blocks(policy.assignment));
     let free = (0..TRIES).any(|_| {
         let Some(range) = address.ports.nth_port_block(policy.assignment, random.below(count))
         else {
@@ -126,7 +125,7 @@ pub(super) fn try_all(
         }
         let (number, _) = numbers(memory, policy, &client).find(|(_, block)| block.is_none())?;
         let count = ports.port_blocks(assignment);
-        let start = Random::new(memory, &client).below(count);
+        let start = port::random(memory, &client).below(count);
         let mut candidates =
             (0..count).filter_map(|step| ports.nth_port_block(assignment, (start + step) % count));
         let range = candidates.find(|range| {

@@ -58,6 +58,8 @@ pub(super) fn create(
     };
 
     let (id, session) = slab::take::<Session>(memory, tuple).ok_or(Reason::TableFull)?;
+    // A permit always needs its lease.
+    let first = !memory.has(Features::PERMITS) && binding.first_session.replace(0, id.get());
     if let Some(owners) = memory.owners(id) {
         owners.binding.set(binding_id.get());
         owners.subscriber.set(subscriber_id.get());
@@ -68,7 +70,7 @@ pub(super) fn create(
     if inbound {
         inbound_sessions.add(1);
     }
-    session.status().replace(Status::FREE, status.with_inbound(inbound));
+    session.status().replace(Status::FREE, status.with_inbound(inbound).with_first(first));
     match link_both::<SessionByPool, SessionByClient>(memory, id, session) {
         Ok(()) => Ok(Some(id)),
         Err(Conflict::Taken) => Ok(None),

@@ -120,12 +120,18 @@ pub struct Header {
     /// Which of the two policies is in force.
     pub active_policy: Word32,
     pub routes: Routes,
+    /// The [number](crate::trace::Order::number) of the trace that is running, or 0.
+    pub trace: Word32,
+    /// The sweeper adds one between unlinking sessions and waiting to free them.
+    pub reclaims: Word32,
     pub secrets: Secrets,
     pub geometry: Geometry,
     pub(super) allocators: [Allocator; 5],
     pub shares: Shares,
     /// How many events have found the ring buffer full.
     pub lost_events: Word64,
+    /// The same for traced packets.
+    pub lost_traces: Word64,
 }
 
 impl Header {

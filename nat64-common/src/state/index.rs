@@ -144,15 +144,22 @@ pub(super) enum Conflict {
     Raced,
 }
 
-enum Walk<'m, R> {
+pub(super) enum Walk<'m, R> {
     Found(Id, &'m R),
     Absent,
     TooLong,
 }
 
+impl<'m, R> Walk<'m, R> {
+    #[inline(always)]
+    pub(super) fn found(self) -> Option<(Id, &'m R)> {
+        if let Self::Found(id, record) = self { Some((id, record)) } else { None }
+    }
+}
+
 /// The head of a chain. Beside the first record's place it has four marks, one of which each key
 /// in the chain has set, so that most searches for an absent key read no record.
-struct Bucket<'m> {
+pub(super) struct Bucket<'m> {
     word: &'m Word32,
     /// The mark of the key that was asked for.
     mark: u32,
@@ -162,19 +169,28 @@ impl<'m> Bucket<'m> {
     const PLACE: u32 = (1 << 28) - 1;
 
     #[inline(always)]
-    fn of<I: Index>(memory: &'m impl Memory, key: &Key) -> Option<Self> {
-        let header = memory.header();
-        let (span, hash) = (header.geometry.buckets[I::NUMBER], key.hash(&header.secrets));
+    pub(super) fn of<I: Index>(memory: &'m impl Memory, hash: u32) -> Option<Self> {
+        let span = memory.header().geometry.buckets[I::NUMBER];
         let offset = (u64::from(hash) * u64::from(span.length)) >> 32;
         let word = memory.word(span.start.wrapping_add(offset as u32))?;
         Some(Self { word, mark: (Self::PLACE + 1) << (hash % 4) })
+    }
+
+    /// Where to start a search, unless the key cannot be in the chain.
+    #[inline(always)]
+    pub(super) fn head(&self) -> Option<u32> {
+        Some(self.word.get()).filter(|head| head & self.mark != 0)
     }
 }
 
 const _: () = assert!(Geometry::MAX_SESSIONS <= Bucket::PLACE.div_ceil(2));
 
 #[inline(always)]
-fn walk<'m, I: Index>(memory: &'m impl Memory, key: &Key, head: u32) -> Walk<'m, I::Record> {
+pub(super) fn walk<'m, I: Index>(
+    memory: &'m impl Memory,
+    key: &Key,
+    head: u32,
+) -> Walk<'m, I::Record> {
     let mut next = head & Bucket::PLACE;
     for _ in 0..MAX_CHAIN {
         let Some(id) = Id::new(next) else { return Walk::Absent };
@@ -194,12 +210,8 @@ fn walk<'m, I: Index>(memory: &'m impl Memory, key: &Key, head: u32) -> Walk<'m,
 #[inline(always)]
 pub fn find<'m, I: Index>(memory: &'m impl Memory, tuple: &Tuple) -> Option<(Id, &'m I::Record)> {
     let key = I::key(tuple);
-    let bucket = Bucket::of::<I>(memory, &key)?;
-    let head = Some(bucket.word.get()).filter(|head| head & bucket.mark != 0)?;
-    match walk::<I>(memory, &key, head) {
-        Walk::Found(id, record) => Some((id, record)),
-        Walk::Absent | Walk::TooLong => None,
-    }
+    let head = Bucket::of::<I>(memory, key.hash(&memory.header().secrets))?.head()?;
+    walk::<I>(memory, &key, head).found()
 }
 
 /// Links a record at the head of its chain, unless its key is taken.
@@ -213,7 +225,8 @@ pub(super) fn link<I: Index>(
     record: &I::Record,
 ) -> Result<(), Conflict> {
     let key = I::key(&record.tuple());
-    let bucket = Bucket::of::<I>(memory, &key).ok_or(Conflict::Raced)?;
+    let bucket =
+        Bucket::of::<I>(memory, key.hash(&memory.header().secrets)).ok_or(Conflict::Raced)?;
     let head = bucket.word.get();
     match if head & bucket.mark == 0 { Walk::Absent } else { walk::<I>(memory, &key, head) } {
         Walk::Found(..) => Err(Conflict::Taken),
@@ -230,7 +243,8 @@ pub(super) fn link<I: Index>(
 ///
 /// Only the one sweeper may call this, and only once the record's creator has finished.
 pub fn unlink<I: Index>(memory: &impl Memory, id: Id, record: &I::Record) {
-    let Some(bucket) = Bucket::of::<I>(memory, &I::key(&record.tuple())) else { return };
+    let hash = I::key(&record.tuple()).hash(&memory.header().secrets);
+    let Some(bucket) = Bucket::of::<I>(memory, hash) else { return };
     let mut link = bucket.word;
     loop {
         let seen = link.get();

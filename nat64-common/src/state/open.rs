@@ -94,8 +94,8 @@ fn filter(
     let now = packet.now;
     // Section 3.5.2.2: the client may be about to open the same connection.
     let refuse = |reason| if packet.flags.opens() { Reason::UnsolicitedSyn } else { reason };
-    let binding =
-        super::binding_by_pool(memory, &packet.tuple).filter(|binding| binding.is_open(now));
+    let binding = super::binding_by_pool(memory, &packet.tuple)
+        .filter(|binding| binding.is_open(memory, now));
     let binding = binding.ok_or(refuse(Reason::NoBinding))?;
     let permitted = || {
         index::find::<PermitByPool>(memory, &packet.tuple)
@@ -129,7 +129,7 @@ fn by_binding_alone(
 ) -> Result<(), Reason> {
     if direction == Outbound {
         let binding = super::binding_by_client(memory, &packet.tuple)
-            .filter(|binding| binding.is_open(packet.now));
+            .filter(|binding| binding.is_open(memory, packet.now));
         packet.complete(&binding.ok_or(Reason::NoBinding)?.tuple(), Outbound);
     }
     Ok(())

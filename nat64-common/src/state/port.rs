@@ -7,6 +7,7 @@ use siphasher::sip::SipHasher13;
 use super::index::Key;
 use super::{Features, Id, Memory, Record, Subscriber, blocks};
 use crate::policy::{Policy, Ports};
+use crate::random::Sequence;
 use crate::reason::Reason;
 use crate::tuple::Tuple;
 use crate::wire::{Addr4, Be16, Direction};
@@ -114,7 +115,7 @@ fn pair<'p>(
 /// `tuple.pool_port`, and tells whether it found one.
 #[inline(always)]
 pub fn try_at_random(memory: &impl Memory, ports: &Ports, tuple: &mut Tuple) -> bool {
-    let (mut random, wanted) = (Random::new(memory, tuple), tuple.client_port.get());
+    let (mut random, wanted) = (random(memory, tuple), tuple.client_port.get());
     let (first, count) = ports.class_of(wanted);
     for attempt in 0..TRIES {
         let Some((port, range)) = ports.nth(first + random.below(count)) else { break };
@@ -130,7 +131,7 @@ pub fn try_at_random(memory: &impl Memory, ports: &Ports, tuple: &mut Tuple) -> 
 
 /// As [`try_at_random`], but through all of `ports`.
 pub(super) fn try_all(memory: &impl Memory, ports: &Ports, tuple: &mut Tuple) -> bool {
-    let (mut random, class) = (Random::new(memory, tuple), ports.class_of(tuple.client_port.get()));
+    let (mut random, class) = (random(memory, tuple), ports.class_of(tuple.client_port.get()));
     let rest = if class.0 == 0 { (class.1, ports.count() - class.1) } else { (0, class.0) };
     [class, rest].into_iter().any(|(first, count)| {
         let start = random.below(count);
@@ -162,7 +163,7 @@ fn move_elsewhere(
 ) -> bool {
     let is_idle =
         || Direction::ALL.iter().all(|&direction| subscriber.sessions(direction).get() == 0);
-    let (full, start) = (tuple.pool, Random::new(memory, tuple).below(policy.pool.usable()));
+    let (full, start) = (tuple.pool, random(memory, tuple).below(policy.pool.usable()));
     let addresses = (0..policy.pool.usable().min(OTHER_ADDRESSES))
         .filter_map(|step| policy.pool.nth(start + step));
     for address in addresses.filter(|&address| address != full).take_while(|_| is_idle()) {
@@ -187,22 +188,10 @@ fn is_free(memory: &impl Memory, tuple: &mut Tuple, port: u16) -> bool {
 
 /// Numbers for one search. The kernel's own generator can be predicted from its output, so its
 /// number only goes into a keyed hash (RFC 6056 section 3.3).
-pub(super) struct Random(u64);
-
-impl Random {
-    #[inline(always)]
-    pub(super) fn new(memory: &impl Memory, tuple: &Tuple) -> Self {
-        let [key0, key1] = memory.header().secrets.ports;
-        let mut hasher = SipHasher13::new_with_keys(key0, key1);
-        hasher.write_u64(u64::from(memory.random()) << 16 | u64::from(tuple.client_port.0));
-        Self(hasher.finish())
-    }
-
-    /// A number below `limit`, by Knuth's 64-bit linear congruential generator.
-    #[inline(always)]
-    pub(super) fn below(&mut self, limit: u32) -> u32 {
-        self.0 =
-            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (((self.0 >> 32) * u64::from(limit)) >> 32) as u32
-    }
+#[inline(always)]
+pub(super) fn random(memory: &impl Memory, tuple: &Tuple) -> Sequence {
+    let [key0, key1] = memory.header().secrets.ports;
+    let mut hasher = SipHasher13::new_with_keys(key0, key1);
+    hasher.write_u64(u64::from(memory.random()) << 16 | u64::from(tuple.client_port.0));
+    Sequence(hasher.finish())
 }

@@ -146,6 +146,9 @@ pub struct Binding {
     pub pinned_until: Word32,
     status: StatusCell,
     pub(super) next: [Word32; 2],
+    /// The place that its first session has or had. That one's packets leave the lease alone, so
+    /// a binding with one session is not touched for as long as the session runs.
+    pub(super) first_session: Word32,
 }
 
 impl Binding {
@@ -158,9 +161,26 @@ impl Binding {
     /// Whether the client still uses it. Sessions that the client never answered do not count, so
     /// outside hosts cannot keep a port from being freed.
     #[inline(always)]
-    pub fn is_open(&self, now: Tick) -> bool {
+    pub fn is_open(&self, memory: &impl Memory, now: Tick) -> bool {
         let status = self.status.get();
-        status.life() == Life::Live && (!status.deadline().has_passed(now) || self.is_pinned(now))
+        status.life() == Life::Live
+            && (!status.deadline().has_passed(now)
+                || self.is_pinned(now)
+                || self.first_session_runs(memory, now))
+    }
+
+    #[inline(always)]
+    fn first_session_runs(&self, memory: &impl Memory, now: Tick) -> bool {
+        let session = Id::new(self.first_session.get()).and_then(|id| memory.session(id));
+        session.is_some_and(|session| {
+            // The place may be another session's by now, and only a live one's tuple may be read.
+            let status = session.status.get();
+            let side = |tuple: Tuple| (tuple.pool, tuple.pool_port, tuple.protocol);
+            status.life() == Life::Live
+                && status.is_answered()
+                && !status.deadline().has_passed(now)
+                && side(session.tuple()) == side(self.tuple())
+        })
     }
 }
 
@@ -179,6 +199,7 @@ impl Record for Binding {
         // SAFETY: the caller's promise.
         unsafe { self.mapping.set(Mapping { client, pool, client_port, pool_port, protocol }) };
         self.pinned_until.set(0);
+        self.first_session.set(0);
     }
 }
 

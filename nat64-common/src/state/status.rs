@@ -31,6 +31,7 @@ impl Status {
     const TOUCHED: u32 = 49;
     const INBOUND: u32 = 50;
     const LOGGED: u32 = 51;
+    const FIRST: u32 = 52;
     const BLOCK: u32 = 56;
 
     /// The status of an unused record.
@@ -119,6 +120,18 @@ impl Status {
     #[inline(always)]
     pub const fn with_inbound(self, inbound: bool) -> Self {
         self.with(Self::INBOUND, 1, inbound as u64)
+    }
+
+    /// Whether a session's binding reads its deadline here, and so needs no lease from it.
+    #[inline(always)]
+    pub const fn is_first(self) -> bool {
+        self.0 >> Self::FIRST & 1 != 0
+    }
+
+    /// The status with [`Self::is_first`] changed.
+    #[inline(always)]
+    pub const fn with_first(self, first: bool) -> Self {
+        self.with(Self::FIRST, 1, first as u64)
     }
 
     /// Whether the making of a binding or a port block was logged, so that its end must be.

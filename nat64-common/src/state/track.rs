@@ -102,12 +102,25 @@ pub fn resume<'m>(
     direction: Direction,
 ) -> Option<(Id, &'m Session)> {
     let (id, session) = super::session(memory, &packet.tuple, direction)?;
+    refresh(session, policy, packet, direction).map(|()| (id, session))
+}
+
+/// [`resume`] for a session that has been found.
+#[inline(always)]
+pub fn refresh(
+    session: &Session,
+    policy: &Policy,
+    packet: &mut Packet,
+    direction: Direction,
+) -> Option<()> {
     let old = session.status().get();
     if old.deadline().has_passed(packet.now) {
         return None;
     }
     let (new, lifetime) = advance(old, packet, direction, &policy.timeouts);
     if new != old {
+        let lifetime =
+            if old.is_first() && old.is_answered() { Lifetime::UNLEASED } else { lifetime };
         let same_lease = |status: Status| status.with_deadline(lifetime.lease(status.deadline()));
         if same_lease(new) != same_lease(old) || !session.status().replace(old, new) {
             return None;
@@ -115,5 +128,5 @@ pub fn resume<'m>(
     }
     packet.complete(&session.tuple(), direction);
     packet.prefix = new.prefix();
-    Some((id, session))
+    Some(())
 }

@@ -23,6 +23,8 @@ pub struct Ipv6Header {
 impl Ipv6Header {
     /// The length of the header.
     pub const LEN: usize = 40;
+    /// Where the destination lies.
+    pub const DESTINATION: usize = core::mem::offset_of!(Self, destination);
     /// The MTU that every IPv6 link has.
     pub const MINIMUM_MTU: usize = 1280;
 
@@ -59,6 +61,6 @@ impl Ipv6Header {
     /// The sum of the addresses, as in a pseudo-header.
     #[inline(always)]
     pub fn address_sum(&self) -> Sum {
-        Sum::of_words(self.source.0) + Sum::of_words(self.destination.0)
+        (Sum::of_words(self.source.0) + Sum::of_words(self.destination.0)).settled()
     }
 }

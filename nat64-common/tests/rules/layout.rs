@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use nat64_common::counters::PerCpu;
+use nat64_common::per_cpu::PerCpu;
 use nat64_common::policy::Policy;
 use nat64_common::state::{
     Binding, Event, FORMAT_VERSION, Header, Owners, Permit, PortBlock, Session, Subscriber,
@@ -28,7 +28,7 @@ fn the_shared_layouts_change_only_with_the_format_version() {
     ];
     assert_eq!(
         (FORMAT_VERSION, records, roots, places),
-        (1, [64, 16, 48, 40, 24, 48, 40], [8832, 9320, 648], [0, 88, 1736, 1748]),
+        (1, [64, 16, 56, 40, 24, 56, 40], [8832, 9320, 17056], [0, 96, 1736, 1748]),
         "if a release has had this format, raise FORMAT_VERSION along with these numbers"
     );
 }

@@ -14,6 +14,7 @@ use crate::frame::{Ethernet, Frame};
 use crate::kernel::{Kernel, global};
 use crate::verdict;
 
+/// Rewrites and counts a frame, out of line.
 #[inline(always)]
 pub fn translate(
     frame: Frame,
@@ -31,30 +32,36 @@ pub fn translate(
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_frame_to_ipv4(context: *mut xdp_md, packet: *mut Packet, hop: u64) -> i32 {
-    global!(|kernel, packet| to_ipv4(
-        Frame::new(XdpContext::new(context)),
-        kernel,
-        packet,
-        NextHop(hop)
-    )
-    .map(|()| 0))
+    global!(|kernel, packet| {
+        let (frame, random) = (Frame::new(XdpContext::new(context)), Be16(kernel.random() as u16));
+        counted(Outbound, to_ipv4(frame, kernel, packet, NextHop(hop), random))
+    })
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_frame_to_ipv6(context: *mut xdp_md, packet: *mut Packet, hop: u64) -> i32 {
-    global!(|kernel, packet| to_ipv6(
-        Frame::new(XdpContext::new(context)),
-        kernel,
-        packet,
-        NextHop(hop)
-    )
-    .map(|()| 0))
+    global!(|kernel, packet| {
+        let frame = Frame::new(XdpContext::new(context));
+        counted(Inbound, to_ipv6(frame, kernel, packet, NextHop(hop)))
+    })
 }
 
 #[inline(always)]
-fn to_ipv4(frame: Frame, kernel: &Kernel, packet: &Packet, hop: NextHop) -> Result<(), Reason> {
-    let identification = Be16(kernel.random() as u16);
+fn counted(direction: Direction, length: Result<usize, Reason>) -> Result<u32, Reason> {
+    verdict::count_translated(Tier::Xdp, direction, 1, length?);
+    Ok(0)
+}
+
+/// Gives the length that the packet had.
+#[inline(always)]
+pub fn to_ipv4(
+    frame: Frame,
+    kernel: &Kernel,
+    packet: &Packet,
+    hop: NextHop,
+    identification: Be16,
+) -> Result<usize, Reason> {
     let (tuple, ipv6): (_, Ipv6Header) = (&packet.tuple, frame.read(0).ok_or(Reason::Truncated)?);
     let (protocol, payload_length) = (tuple.protocol, ipv6.payload_length.get());
     let hop_limit = translate::forwarded_hop_limit(ipv6.hop_limit).ok_or(Reason::HopLimit)?;
@@ -70,12 +77,17 @@ fn to_ipv4(frame: Frame, kernel: &Kernel, packet: &Packet, hop: NextHop) -> Resu
     frame.write(GROWTH, ipv4)?;
 
     let frame = frame.resize(ipv6.packet_length(), -(GROWTH as i32))?;
-    verdict::count_translated(Tier::Xdp, Outbound, 1, ipv6.packet_length());
-    address(&frame, kernel, hop, Ethernet::IPV4)
+    address(&frame, kernel, hop, Ethernet::IPV4).map(|()| ipv6.packet_length())
 }
 
+/// Gives the length that the packet had.
 #[inline(always)]
-fn to_ipv6(frame: Frame, kernel: &Kernel, packet: &Packet, hop: NextHop) -> Result<(), Reason> {
+pub fn to_ipv6(
+    frame: Frame,
+    kernel: &Kernel,
+    packet: &Packet,
+    hop: NextHop,
+) -> Result<usize, Reason> {
     let length = frame.read::<Ipv4Header>(0).ok_or(Reason::Truncated)?.packet_length();
     let frame = frame.resize(length, GROWTH as i32)?;
 
@@ -88,8 +100,7 @@ fn to_ipv6(frame: Frame, kernel: &Kernel, packet: &Packet, hop: NextHop) -> Resu
         .header(&ipv4);
     frame.write(0, ipv6)?;
     edit_transport(&frame, &ipv4, &ipv6, protocol, Inbound, tuple.client_port)?;
-    verdict::count_translated(Tier::Xdp, Inbound, 1, length);
-    address(&frame, kernel, hop, Ethernet::IPV6)
+    address(&frame, kernel, hop, Ethernet::IPV6).map(|()| length)
 }
 
 /// Edits the transport header, which lies behind room for an IPv6 header.
@@ -116,7 +127,13 @@ fn edit_transport(
                 length: ipv6.payload_length.get(),
             };
             let edit = segment.edit(direction, direction == Outbound, port);
-            frame.write(Ipv6Header::LEN, edit.head)?;
+            // Only the port changes, or the type and the identifier.
+            let [first, second, third, _] = edit.head.0;
+            match ($protocol, direction) {
+                (Protocol::Icmp, _) => frame.write(Ipv6Header::LEN, [first, second, third])?,
+                (_, Outbound) => frame.write(Ipv6Header::LEN, first)?,
+                (_, Inbound) => frame.write(Ipv6Header::LEN + 2, second)?,
+            }
             frame.write(field, edit.checksum(old))
         }};
     }

@@ -230,7 +230,7 @@ fn look_up(
     };
     // Without a session nothing shows that the quoted packet passed, so filtering applies.
     let reachable = |binding: &&state::Binding| {
-        binding.is_open(now)
+        binding.is_open(view, now)
             && (policy.filtering == Filtering::ENDPOINT_INDEPENDENT || binding.is_pinned(now))
     };
     binding

@@ -146,6 +146,9 @@ impl Sweeper {
             index::unlink::<SubscriberByPrefix>(view, id, subscriber)
         });
         each(tables, &permits, |view, id, permit| index::unlink::<PermitByPool>(view, id, permit));
+        if !sessions.is_empty() {
+            tables.header().reclaims.add(1);
+        }
         tables.wait_for_readers()?;
 
         each(tables, &sessions, |view, id, session: &Session| {

@@ -1,0 +1,115 @@
+//! Reports packets to `nat64 trace`. While none runs, a program only tests one word.
+
+use core::ffi::{c_long, c_void};
+
+use aya_ebpf::bindings::{__sk_buff, xdp_md};
+use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_skb_load_bytes, bpf_xdp_load_bytes};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use nat64_common::counters::Tier;
+use nat64_common::reason::Detour;
+use nat64_common::state::Memory;
+use nat64_common::time::Tick;
+use nat64_common::trace::{Record, Snapshot, Verdict};
+use nat64_common::word::opaque;
+
+use crate::frame::{Ethernet, Frame};
+use crate::kernel::Kernel;
+use crate::maps::{self, TRACE_DRAFT, TRACE_ORDER, TRACES};
+use crate::skb::Skb;
+
+/// In place of a verdict: the tier is yet to look at the packet.
+const ARRIVAL: u32 = u32::MAX;
+
+#[inline(always)]
+pub fn is_on(kernel: &Kernel) -> bool {
+    kernel.header().trace.get() != 0
+}
+
+/// Notes a frame as it arrives, or with a `verdict` as it leaves.
+#[inline(always)]
+pub fn frame(kernel: &Kernel, context: *mut xdp_md, verdict: Option<Verdict>) {
+    if is_on(kernel) {
+        nat64_trace_frame(context, verdict.map_or(ARRIVAL, Verdict::code));
+    }
+}
+
+/// Notes a socket buffer as it arrives, or with a `verdict` as it leaves.
+#[inline(always)]
+pub fn skb(kernel: &Kernel, skb: &Skb, verdict: Option<Verdict>) {
+    if is_on(kernel) {
+        let code = verdict.map_or(ARRIVAL, Verdict::code);
+        nat64_trace_skb(skb.context.skb.skb, code, skb.start as u32);
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_trace_frame(context: *mut xdp_md, verdict: u32) -> u32 {
+    let frame = Frame::new(XdpContext::new(context));
+    // SAFETY: the context is this program's, and `note` gives a buffer with its length.
+    let copy = |to, bytes| unsafe { bpf_xdp_load_bytes(context, Ethernet::LEN as u32, to, bytes) };
+    note(Tier::Xdp, frame.ingress_ifindex(), frame.available(), verdict, copy).is_some().into()
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_trace_skb(context: *mut __sk_buff, verdict: u32, start: u32) -> u32 {
+    let skb = Skb { context: TcContext::new(context), start: start as usize };
+    // SAFETY: as for a frame.
+    let copy = |to, bytes| unsafe { bpf_skb_load_bytes(context.cast(), start, to, bytes) };
+    note(Tier::Tc, skb.ingress_ifindex(), skb.available(), verdict, copy).is_some().into()
+}
+
+#[inline(always)]
+fn note(
+    tier: Tier,
+    ifindex: u32,
+    length: usize,
+    verdict: u32,
+    copy: impl Fn(*mut c_void, u32) -> c_long,
+) -> Option<()> {
+    let (kernel, order) = (Kernel::get()?, TRACE_ORDER.get(0)?);
+    // SAFETY: network programs on one CPU do not interrupt each other.
+    let record = unsafe { &mut *TRACE_DRAFT.get_ptr_mut(0)? };
+    let take = |snapshot: &mut Snapshot| {
+        let bytes = opaque(length.min(Snapshot::BYTES));
+        let copied = (1..=Snapshot::BYTES).contains(&bytes)
+            && copy(snapshot.bytes.as_mut_ptr().cast(), bytes as u32) == 0;
+        snapshot.length = if copied { length as u32 } else { 0 };
+    };
+    if verdict == ARRIVAL {
+        if Tick(order.until).has_passed(maps::now()) {
+            kernel.header().trace.replace(order.number, 0);
+        }
+        (record.number, record.ifindex, record.tier) = (order.number, ifindex, tier as u32);
+        record.snapshots[1].length = 0;
+        take(&mut record.snapshots[0]);
+        return Some(());
+    }
+    // The trace may have begun since the packet arrived.
+    if record.number != order.number || verdict == Verdict::Passed(Detour::NotOurs).code() {
+        return None;
+    }
+    if verdict == Verdict::Translated.code() {
+        take(&mut record.snapshots[1]);
+    }
+    if order.filter.accepts(nat64_trace_met(0) | nat64_trace_met(1), verdict) {
+        // SAFETY: the helper has no preconditions.
+        (record.nanoseconds, record.verdict) = (unsafe { bpf_ktime_get_ns() }, verdict);
+        if TRACES.output::<Record>(&*record, 0).is_err() {
+            kernel.header().lost_traces.add(1);
+        }
+    }
+    Some(())
+}
+
+/// The terms of the filter that one side of this CPU's record meets.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_trace_met(side: u32) -> u32 {
+    let met = || {
+        let snapshot = &TRACE_DRAFT.get(0)?.snapshots[opaque(side as usize) % 2];
+        Some(TRACE_ORDER.get(0)?.filter.met_by(snapshot, &Kernel::get()?.policy.prefixes))
+    };
+    met().unwrap_or(0)
+}
