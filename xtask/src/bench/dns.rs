@@ -21,6 +21,7 @@ use super::packets::interleave;
 use super::report::Bound::{AtLeast, AtMost};
 use super::report::Report;
 use super::rig::receive_in_thread;
+use crate::shell::Run;
 
 const UNBOUND: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 0x53);
 /// Unsigned, and with any name that is asked for.
@@ -111,7 +112,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         rig.ask(server, &Load::once(ENDLESS_ZONE, 0, POPULAR))?;
     }
 
-    let cached = |_| Load { time: Some(bench.sample), ..Load::once(ENDLESS_ZONE, 0, POPULAR) };
+    let cached = |_| Load { time: Some(bench.sample * 4), ..Load::once(ENDLESS_ZONE, 0, POPULAR) };
     let endless = |round| Load::once(ENDLESS_ZONE, MILLION + round * unsigned, unsigned);
     let loads = [
         ("cached", 1.5, &cached as &dyn Fn(usize) -> Load),
@@ -120,6 +121,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     ];
     // The signed ones take longest.
     for (what, least, load) in loads.into_iter().take(if bench.quick { 2 } else { 3 }) {
+        let rounds = if load(0).time.is_some() { bench.turns / 2 + 1 } else { rounds };
         let samples =
             interleave(rounds, &mut servers, |server, round| rig.ask(server, &load(round)))?;
         let figures = |rate: fn(&Rates) -> f64| {
@@ -134,7 +136,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             "thousand",
             figures(|rates| rates.by_cpu),
         );
-        let ratio = measure.of("nat64") / measure.of("Unbound");
+        let ratio = measure.ratio("nat64", "Unbound");
         report.measure(
             &format!("{name}, a second as dnsperf sees it"),
             "thousand",
@@ -177,6 +179,11 @@ impl Rig {
         let (lab, mut receivers) = (Lab::new(Offloads::XdpReady), Vec::new());
         for host in [&lab.client, &lab.server] {
             receive_in_thread(host, "eth0", cores.load)?;
+            // As a card moderates its interrupts. Otherwise most of a server's time for an answer
+            // goes into waking the client's core, which a server on a real link does not do.
+            let moderate = "cd /sys/class/net/eth0 && echo 100000 > gro_flush_timeout && \
+                            echo 4 > napi_defer_hard_irqs";
+            host.command("sh").args(["-c", moderate]).run()?;
         }
         for link in ["lan0", "wan0"] {
             lab.gateway.run(&format!("ethtool -K {link} gro on"));

@@ -71,8 +71,10 @@ pub struct Bench {
     pub quick: bool,
     /// How many samples to take of each figure.
     pub rounds: usize,
-    /// How long a sample of a steady load lasts.
-    pub sample: Duration,
+    /// How many to take of a steady load, and how long each lasts. Short turns let the contenders
+    /// meet the same disturbances.
+    turns: usize,
+    sample: Duration,
     reflectors: Vec<u8>,
 }
 
@@ -103,9 +105,9 @@ fn measure(options: &Options, reflectors: Vec<u8>) -> Result<()> {
         cpu::Cores::pick().is_some(),
         "the benchmark needs two cores: one for the gateway and one for its load"
     );
-    let (rounds, sample) = if options.quick { (3, 120) } else { (7, 300) };
-    let bench =
-        Bench { quick: options.quick, rounds, sample: Duration::from_millis(sample), reflectors };
+    let (rounds, turns) = if options.quick { (3, 5) } else { (7, 25) };
+    let sample = Duration::from_millis(60);
+    let bench = Bench { quick: options.quick, rounds, turns, sample, reflectors };
     let all = Part::value_variants().iter().copied().filter(|&part| {
         !options.quick || !matches!(part, Part::Expiry | Part::Ports | Part::Capacity)
     });

@@ -40,7 +40,7 @@ pub fn cost_of(
         ["xdp", "tc", "daemon"].map(|tier| nat64.map_or(0, |nat64| nat64.packets(tier)) as f64)
     };
     let before = tiers(rigs);
-    let samples = interleave(bench.rounds, rigs, |rig, _| {
+    let samples = interleave(bench.turns, rigs, |rig, _| {
         Ok(rig.steady(load, bench.sample)?.nanos_per_packet())
     })?;
     let after = tiers(rigs);
@@ -63,11 +63,12 @@ pub fn cost(bench: &Bench, report: &mut Report) -> Result<()> {
 
     let samples = cost_of(bench, &mut rigs, Load::SMALL, 0.0)?;
     let small = report.measure("CPU time for a small packet, 200 flows", "ns", samples).chart();
-    let [bare, nat64, forwarding, tayga] =
-        [Bare, Nat64, Forwarding, Tayga].map(|contender| small.of(contender));
-    report.target("Small packet: nat64 / bare redirect", nat64 / bare, AtMost(2.0));
-    report.target("Small packet: plain forwarding / nat64", forwarding / nat64, AtLeast(4.0));
-    report.target("Small packet: Tayga / nat64", tayga / nat64, AtLeast(25.0));
+    let [bare, forwarding, tayga] =
+        [(Nat64, Bare), (Forwarding, Nat64), (Tayga, Nat64)].map(|(a, b)| small.ratio(a, b));
+    report.target("Small packet: nat64 / bare redirect", bare, AtMost(2.0));
+    report.target("Small packet: plain forwarding / nat64", forwarding, AtLeast(4.0));
+    report.target("Small packet: Tayga / nat64", tayga, AtLeast(25.0));
+
     if !bench.quick {
         let samples = cost_of(bench, &mut rigs, Load { data: 1400 - 48, ..Load::SMALL }, 0.0)?;
         report.measure("CPU time for a 1,400-byte packet", "ns", samples);
@@ -86,7 +87,7 @@ pub fn cost(bench: &Bench, report: &mut Report) -> Result<()> {
     for (name, what, load, by_daemon) in slow {
         let samples = cost_of(bench, &mut rigs, load, by_daemon)?;
         let measure = report.measure(&format!("CPU time for {what}"), "ns", samples);
-        let ratio = measure.of(Tayga) / measure.of(Nat64);
+        let ratio = measure.ratio(Tayga, Nat64);
         report.target(&format!("Each {name}: Tayga / nat64"), ratio, AtLeast(1.0));
     }
     if bench.quick { Ok(()) } else { two_cores(bench, report, rigs.swap_remove(0)) }
@@ -96,7 +97,7 @@ pub fn cost(bench: &Bench, report: &mut Report) -> Result<()> {
 /// reflectors need those cores too, so the rate that two could carry is inferred from the time.
 fn two_cores(bench: &Bench, report: &mut Report, rig: &mut Rig) -> Result<()> {
     let cores = Cores::pick().context("there are no two cores")?;
-    let samples = interleave(bench.rounds, &mut [cores.gateway, cores.load], |core, _| {
+    let samples = interleave(bench.turns, &mut [cores.gateway, cores.load], |core, _| {
         rig.receivers.first().context("the rig is not pinned")?.pin(*core)?;
         Ok(rig.steady(Load::SMALL, bench.sample)?.nanos_per_packet())
     })?;
@@ -114,7 +115,7 @@ pub fn latency(bench: &Bench, report: &mut Report) -> Result<()> {
         contenders.iter().map(|&contender| Rig::unpinned(bench, contender, &config(POOL, "", "")));
     let load = Load { in_flight: 1, timed: true, ..Load::SMALL };
     let samples = interleave(bench.rounds, &mut rigs.collect::<Result<Vec<_>>>()?, |rig, _| {
-        rig.steady(load, bench.sample / 2)?;
+        rig.steady(load, bench.sample * 2)?;
         rig.reflectors.take_round_trips([0.5, 0.99])
     })?;
     for (index, name) in ["median", "99th percentile"].into_iter().enumerate() {
@@ -126,7 +127,7 @@ pub fn latency(bench: &Bench, report: &mut Report) -> Result<()> {
             samples.iter().map(|samples| of(samples).iter().map(|time| time - floor).collect());
         let title = format!("Round-trip time over the bare redirect's, {name}");
         let measure = report.measure(&title, "ns", contenders.iter().zip(added).skip(1));
-        let ratio = measure.of(Nat64) / measure.of(Forwarding);
+        let ratio = measure.ratio(Nat64, Forwarding);
         report.target(
             &format!("Added round-trip time, {name}: nat64 / plain forwarding"),
             ratio,

@@ -127,10 +127,15 @@ impl Measure {
         self
     }
 
-    /// A contender's median.
-    pub fn of(&self, contender: impl ToString) -> f64 {
-        let figure = self.figures.iter().find(|figure| figure.contender == contender.to_string());
-        figure.map_or(f64::NAN, |figure| figure.median)
+    /// One contender's figure divided by another's: the median of that ratio in each round, which
+    /// cancels what has slowed both.
+    pub fn ratio(&self, one: impl ToString, other: impl ToString) -> f64 {
+        let samples = |name: String| {
+            let figure = self.figures.iter().find(|figure| figure.contender == name);
+            figure.into_iter().flat_map(|figure| &figure.samples)
+        };
+        let pairs = samples(one.to_string()).zip(samples(other.to_string()));
+        median(&pairs.map(|(one, other)| one / other).collect::<Vec<_>>())
     }
 }
 
@@ -144,7 +149,7 @@ impl fmt::Display for Report {
             for (index, Figure { contender, median, least, most, samples }) in
                 measure.figures.iter().enumerate()
             {
-                let ratio = Some(median / measure.of("nat64"))
+                let ratio = Some(measure.ratio(contender, "nat64"))
                     .filter(|ratio| ratio.is_finite() && contender != "nat64");
                 rows.push([
                     if index == 0 { measure.name.clone() } else { String::new() },

@@ -58,7 +58,7 @@ pub fn million(bench: &Bench, report: &mut Report) -> Result<()> {
     let measure = report
         .measure("New sessions a second, each with a new binding", "thousand", figures)
         .chart();
-    let ratio = measure.of(Nat64) / measure.of(Tayga);
+    let ratio = measure.ratio(Nat64, Tayga);
     report.target("New sessions: nat64 / Tayga", ratio, AtLeast(10.0));
 
     let mut rig = rigs.swap_remove(0);
@@ -68,7 +68,7 @@ pub fn million(bench: &Bench, report: &mut Report) -> Result<()> {
     let samples = cost_of(bench, &mut [&mut Rig::pinned(bench, Bare, "")?, &mut rig], load, 0.0)?;
     let measure =
         report.measure("CPU time for a small packet, 1 M sessions at random", "ns", samples);
-    let ratio = measure.of(Nat64) / measure.of(Bare);
+    let ratio = measure.ratio(Nat64, Bare);
     report.target("1 M sessions: nat64 / bare redirect", ratio, AtMost(4.0));
 
     let bytes = cpu::memory(rig.nat64()?.pid())? / f64::from(MILLION);

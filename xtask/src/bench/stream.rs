@@ -49,9 +49,8 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let measure = report
         .measure("One TCP flow, through the TC tier", "Gbit/s", contenders.iter().zip(samples))
         .chart();
-    let [nat64, forwarding, tayga] =
-        [Nat64, Forwarding, Tayga].map(|contender| measure.of(contender));
-    report.target("One TCP flow: nat64 / plain forwarding", nat64 / forwarding, AtLeast(0.8));
-    report.target("One TCP flow: nat64 / Tayga", nat64 / tayga, AtLeast(20.0));
+    let [forwarding, tayga] = [Forwarding, Tayga].map(|peer| measure.ratio(Nat64, peer));
+    report.target("One TCP flow: nat64 / plain forwarding", forwarding, AtLeast(0.8));
+    report.target("One TCP flow: nat64 / Tayga", tayga, AtLeast(20.0));
     Ok(())
 }
