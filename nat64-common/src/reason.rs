@@ -18,9 +18,11 @@ macro_rules! reasons {
             /// The one with this number.
             #[inline(always)]
             pub fn from_number(number: u32) -> Option<Self> {
+                if number >= Self::ALL.len() as u32 {
+                    return None;
+                }
                 // SAFETY: the variants are numbered from 0 without gaps, and `ALL` has each once.
-                (number < Self::ALL.len() as u32)
-                    .then(|| unsafe { core::mem::transmute::<u8, Self>(number as u8) })
+                Some(unsafe { core::mem::transmute::<u8, Self>(number as u8) })
             }
 
             /// The name in metrics and listings.

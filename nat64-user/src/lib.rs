@@ -4,11 +4,13 @@
 //!
 //! | Module | Its job |
 //! |---|---|
+//! | [`text`], [`sync`], [`socket`] | Safe text, locks, and socket options |
 //! | [`dns`] | Asking recursive resolvers, and DNSSEC validation |
 //! | [`wire`] | Router advertisements and PCP messages, as bytes |
 //! | [`config`] | The configuration file |
 //! | [`kernel`] | Loading, maps, netlink and the TUN device |
 //! | [`state`] | The session tables from the daemon's side: sweeping and listing |
+//! | [`trace`] | Following packets through the tiers |
 //! | [`slow`] | The daemon's tier of translation |
 //! | [`dns64`] | The DNS64 server |
 //! | [`log`] | The log of bindings, and who had a port |
@@ -18,6 +20,8 @@
 //! | [`gateway`] | Starting, following the host, and stopping |
 //! | [`discover`] | Learning a network's prefixes as a host does |
 //! | [`zone`] | The DNS records that announce the prefixes |
+//! | [`doctor`] | Finding what is wrong with a host or a gateway |
+//! | [`import`] | Reading Jool's and Tayga's configurations |
 //! | [`cli`] | The commands |
 
 pub mod announce;
@@ -27,13 +31,18 @@ pub mod control;
 pub mod discover;
 pub mod dns;
 pub mod dns64;
+pub mod doctor;
 pub mod gateway;
+pub mod import;
 pub mod kernel;
 pub mod log;
 pub mod metrics;
 pub mod report;
 pub mod slow;
+pub mod socket;
 pub mod state;
+pub mod sync;
 pub mod text;
+pub mod trace;
 pub mod wire;
 pub mod zone;

@@ -13,3 +13,12 @@ pub fn printable(text: &str) -> String {
     }
     shown
 }
+
+/// `text` as one word of a shell's command line.
+pub fn shell_word(text: &str) -> String {
+    let is_plain = |it: char| it.is_ascii_alphanumeric() || "%+,-./:=@_".contains(it);
+    match !text.is_empty() && text.chars().all(is_plain) {
+        true => text.into(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}

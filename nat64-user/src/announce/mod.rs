@@ -12,11 +12,5 @@ mod report;
 mod service;
 mod socket;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use report::{PcpReport, RaReport, RaState, Report, Shared};
 pub use service::{Prepared, Service};
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

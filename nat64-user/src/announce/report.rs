@@ -6,6 +6,8 @@ use std::sync::{Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
 
+use crate::sync::lock;
+
 /// The report, between those who write it and those who read it.
 #[derive(Default)]
 pub struct Shared(Mutex<Report>);
@@ -13,7 +15,7 @@ pub struct Shared(Mutex<Report>);
 impl Shared {
     /// The report, to read or to change.
     pub fn get(&self) -> MutexGuard<'_, Report> {
-        super::lock(&self.0)
+        lock(&self.0)
     }
 }
 

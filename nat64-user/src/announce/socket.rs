@@ -8,8 +8,10 @@ use libc::c_int;
 use socket2::{Domain, MsgHdr, Protocol, SockAddr, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, IntoBytes};
 
+use crate::socket::packet_info::{self, Control};
+use crate::socket::{control_data, set_option, watch};
 use crate::wire::ra;
 
 /// Linux's `ICMPV6_FILTER`.
@@ -37,15 +39,6 @@ pub struct Received<'b> {
     pub hop_limit: u8,
 }
 
-/// Linux's `cmsghdr`.
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct ControlHeader {
-    length: usize,
-    level: c_int,
-    kind: c_int,
-}
-
 /// The socket.
 pub struct Socket(AsyncFd<socket2::Socket>);
 
@@ -57,7 +50,7 @@ impl Socket {
         for kind in [ra::Solicitation::TYPE, ra::Advertisement::TYPE] {
             blocked[usize::from(kind / 32)] &= !(1 << (kind % 32));
         }
-        socket.set(libc::IPPROTO_ICMPV6, ICMP_FILTER, blocked.as_bytes())?;
+        set_option(socket.inner(), libc::IPPROTO_ICMPV6, ICMP_FILTER, blocked.as_bytes())?;
         socket.inner().set_unicast_hops_v6(ra::HOP_LIMIT.into())?;
         socket.inner().set_multicast_hops_v6(ra::HOP_LIMIT.into())?;
         Ok(socket)
@@ -75,22 +68,13 @@ impl Socket {
         let socket = socket2::Socket::new(Domain::IPV6, kind.nonblocking(), Some(protocol))?;
         socket.set_multicast_loop_v6(false)?;
         socket.set_recv_hoplimit_v6(true)?;
-        let socket = Self(crate::dns::watch(socket, Interest::READABLE)?);
-        socket.set(libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, c_int::from(true).as_bytes())?;
-        Ok(socket)
+        packet_info::enable(&socket, true)?;
+        watch(socket, Interest::READABLE).map(Self)
     }
 
     /// The socket itself, for further options.
     pub fn inner(&self) -> &socket2::Socket {
         self.0.get_ref()
-    }
-
-    fn set(&self, level: c_int, option: c_int, value: &[u8]) -> io::Result<()> {
-        let (socket, length) = (self.0.as_raw_fd(), value.len() as libc::socklen_t);
-        // SAFETY: the pointer and the length are those of `value`.
-        let status =
-            unsafe { libc::setsockopt(socket, level, option, value.as_ptr().cast(), length) };
-        if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
     }
 
     /// Waits for a datagram, of which it keeps what fits in `buffer`.
@@ -121,36 +105,23 @@ impl Socket {
         let length = unsafe { libc::recvmsg(self.0.as_raw_fd(), &raw mut header, 0) };
         let length = usize::try_from(length).map_err(|_| io::Error::last_os_error())?;
 
-        let find = |kind| control_data(control.as_bytes(), kind);
-        let info = find(libc::IPV6_PKTINFO).and_then(<[u8]>::split_first_chunk::<16>);
-        let (local, interface) = info.ok_or(io::ErrorKind::InvalidData)?;
-        let number = |bytes| u32::read_from_bytes(bytes).unwrap_or(0);
+        let (local, interface) =
+            packet_info::ipv6(control.as_bytes()).ok_or(io::ErrorKind::InvalidData)?;
+        let hop_limit = control_data(control.as_bytes(), libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT);
+        let hop_limit = hop_limit.and_then(|bytes| u32::read_from_bytes(bytes).ok()).unwrap_or(0);
         let (address, port) = (source.sin6_addr.s6_addr.into(), u16::from_be(source.sin6_port));
         let remote = SocketAddrV6::new(address, port, 0, source.sin6_scope_id);
-        let path = Path { local: (*local).into(), remote, interface: number(interface) };
-        Ok((length, path, find(libc::IPV6_HOPLIMIT).map_or(0, number) as u8))
+        Ok((length, Path { local, remote, interface }, hop_limit as u8))
     }
 
     /// Sends a datagram without waiting, and tells whether the kernel took it.
     pub fn send(&self, message: &[u8], path: &Path) -> bool {
-        let info = [&path.local.octets(), path.interface.as_bytes()].concat();
-        let length = size_of::<ControlHeader>() + info.len();
-        let header = ControlHeader { length, level: libc::IPPROTO_IPV6, kind: libc::IPV6_PKTINFO };
-        let control = [header.as_bytes(), &info].concat();
+        let (Control(control), length) = Control::from_source(path.local.into(), path.interface);
         let (remote, buffers) = (SockAddr::from(path.remote), [io::IoSlice::new(message)]);
-        let header = MsgHdr::new().with_addr(&remote).with_buffers(&buffers).with_control(&control);
+        let header = MsgHdr::new()
+            .with_addr(&remote)
+            .with_buffers(&buffers)
+            .with_control(&control[..length]);
         self.inner().sendmsg(&header, 0).is_ok()
-    }
-}
-
-/// The data of an IPv6 control message, among those that zeros follow in `control`.
-fn control_data(mut control: &[u8], kind: c_int) -> Option<&[u8]> {
-    loop {
-        let (header, _) = ControlHeader::read_from_prefix(control).ok()?;
-        let data = control.get(size_of::<ControlHeader>()..header.length)?;
-        if (header.level, header.kind) == (libc::IPPROTO_IPV6, kind) {
-            return Some(data);
-        }
-        control = control.get(header.length.next_multiple_of(size_of::<usize>())..)?;
     }
 }

@@ -128,10 +128,7 @@ async fn watch(context: &Context, options: Options) -> Result<()> {
         let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
         let mut output = Output::new();
         match &before {
-            _ if context.json => {
-                output.compact_json(&Line { time: &time, update: &update })?;
-                output.raw("\n")?;
-            }
+            _ if context.json => output.json_line(&Line { time: &time, update: &update })?,
             None => print(&mut output, &update.report)?,
             Some(before) => print_changes(&mut output, &time, before, &update)?,
         }

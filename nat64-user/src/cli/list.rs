@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::output::Output;
 use super::{Context, value};
-use crate::config::{Network4, Network6, Value};
+use crate::config::Network6;
 use crate::control::{Client, Request};
 use crate::state::{BindingRow, Filter, SessionRow};
 
@@ -23,7 +23,7 @@ pub struct FilterArguments {
     #[arg(long, value_name = "ADDRESS", value_parser = value::<Network6>)]
     client: Option<Network6>,
     /// Only those with this address, or one in this network, at any end
-    #[arg(long, value_parser = either_family)]
+    #[arg(long, value_parser = value::<IpNet>)]
     address: Option<IpNet>,
     /// Only those with this port or echo identifier, at any end
     #[arg(long)]
@@ -42,11 +42,13 @@ pub struct SessionArguments {
     delete: bool,
 }
 
-fn either_family(text: &str) -> Result<IpNet, String> {
-    if text.contains(':') {
-        Network6::from_text(text).map(Into::into)
-    } else {
-        Network4::from_text(text).map(Into::into)
+impl FilterArguments {
+    /// The same as words of a trace's filter.
+    pub fn words(&self) -> Vec<String> {
+        let networks = self.client.map(IpNet::from).into_iter().chain(self.address);
+        let port = self.port.map(|port| format!("port {port}"));
+        let protocol = self.protocol.map(|protocol| protocol.name().into());
+        networks.map(|network| network.to_string()).chain(port).chain(protocol).collect()
     }
 }
 

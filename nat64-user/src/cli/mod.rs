@@ -4,13 +4,18 @@ mod addr;
 mod check;
 mod cleanup;
 mod discover;
+mod doctor;
+mod import;
 mod lines;
 mod list;
+mod manual;
 mod order;
 mod output;
 mod run;
 mod stats;
 mod status;
+mod top;
+mod trace;
 mod who;
 mod zone;
 
@@ -19,7 +24,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Value;
 use crate::control::{Order, StateDir};
@@ -55,6 +60,17 @@ enum Command {
     /// Show whether the gateway translates, and each interface's tier
     #[command(after_help = "Example:\n  until nat64 status >/dev/null; do sleep 1; done")]
     Status,
+    /// Find what is wrong with the host or the gateway, and how to mend it
+    #[command(after_help = "Examples:\n  sudo nat64 doctor\n  sudo nat64 doctor -c nat64.toml")]
+    Doctor(doctor::Arguments),
+    /// Show packets live: before and after, with the tier and its verdict
+    #[command(
+        after_help = "Examples:\n  nat64 trace dropped\n  nat64 trace 2001:db8::5 tcp port 443 -w capture.pcapng"
+    )]
+    Trace(trace::Arguments),
+    /// Watch rates, sessions, pool use, drops and the busiest clients
+    #[command(after_help = "Examples:\n  nat64 top\n  nat64 top --json --interval 10s")]
+    Top(top::Arguments),
     /// List or end sessions
     #[command(
         after_help = "Examples:\n  nat64 sessions --protocol tcp --port 443\n  nat64 sessions --client 2001:db8::5 --delete"
@@ -98,6 +114,17 @@ enum Command {
         after_help = "Examples:\n  nat64 addr 192.0.2.33\n  nat64 addr 2001:db8:c000:221:: --prefix 2001:db8::/32"
     )]
     Addr(addr::Arguments),
+    /// Print the equivalent of a configuration of Jool's or Tayga's
+    #[command(
+        after_help = "Examples:\n  nat64 import jool /etc/jool/jool.conf --inside lan0 --outside wan0\n  nat64 import tayga /etc/tayga.conf > nat64.toml"
+    )]
+    Import(import::Arguments),
+    /// Print the script with which a shell completes these commands
+    #[command(after_help = "Example:\n  source <(nat64 completions bash)")]
+    Completions(manual::CompletionArguments),
+    /// Write the manual pages
+    #[command(hide = true, after_help = "Example:\n  nat64 man pages")]
+    Man(manual::ManArguments),
 }
 
 /// What every command is given.
@@ -120,6 +147,12 @@ pub fn main() -> ExitCode {
         Command::Who(arguments) => who::run(&context, &arguments),
         Command::Reload => order::run(&context, Order::Reload),
         Command::Drain(arguments) => order::run(&context, Order::Drain(!arguments.undo)),
+        Command::Doctor(arguments) => doctor::run(&context, &arguments),
+        Command::Trace(arguments) => trace::run(&context, arguments),
+        Command::Top(arguments) => top::run(&context, &arguments),
+        Command::Import(arguments) => import::run(&context, arguments),
+        Command::Completions(arguments) => manual::completions(Cli::command(), &arguments),
+        Command::Man(arguments) => manual::man(Cli::command(), &arguments),
         Command::Cleanup => cleanup::run(&context),
         Command::Lines(arguments) => lines::run(&context, arguments),
         Command::Discover(arguments) => discover::run(&context, arguments),

@@ -1,11 +1,26 @@
 //! Writes tables and JSON. Nothing here panics when the reader goes away.
 
 use std::fmt::Display;
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 
+use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
 use crate::text::printable;
+
+/// Whether a stream is a terminal that wants colour (<https://no-color.org>).
+pub fn has_colour(stream: &impl IsTerminal) -> bool {
+    let variable = |name| std::env::var_os(name).unwrap_or_default();
+    stream.is_terminal() && variable("NO_COLOR").is_empty() && variable("TERM") != "dumb"
+}
+
+/// What a colour says.
+#[derive(Clone, Copy)]
+pub enum Tone {
+    Good,
+    Doubtful,
+    Bad,
+}
 
 /// Standard output.
 pub struct Output(BufWriter<StdoutLock<'static>>);
@@ -19,6 +34,17 @@ impl Output {
         writeln!(self.0, "{}", printable(&text.to_string()))
     }
 
+    /// Part of a line, in colour if that is wanted.
+    pub fn toned(&mut self, tone: Tone, text: impl Display) -> io::Result<()> {
+        let colour = match tone {
+            Tone::Good => AnsiColor::Green,
+            Tone::Doubtful => AnsiColor::Yellow,
+            Tone::Bad => AnsiColor::Red,
+        };
+        let style = if has_colour(self.0.get_ref()) { colour.on_default() } else { Style::new() };
+        write!(self.0, "{style}{}{style:#}", printable(&text.to_string()))
+    }
+
     /// Text of our own, as it is.
     pub fn raw(&mut self, text: &str) -> io::Result<()> {
         self.0.write_all(text.as_bytes())
@@ -27,6 +53,12 @@ impl Output {
     /// A value on one line, without the line's end.
     pub fn compact_json(&mut self, value: &impl Serialize) -> io::Result<()> {
         Ok(serde_json::to_writer(&mut self.0, value)?)
+    }
+
+    /// A line of JSON Lines.
+    pub fn json_line(&mut self, value: &impl Serialize) -> io::Result<()> {
+        self.compact_json(value)?;
+        self.raw("\n")
     }
 
     pub fn json(&mut self, value: &impl Serialize) -> io::Result<()> {

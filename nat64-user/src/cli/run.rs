@@ -1,6 +1,6 @@
 //! `nat64 run`
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -9,6 +9,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use super::output::has_colour;
 use super::{Context, value};
 use crate::config::{self, Config, Interface, Network4, Network6, Source, XdpMode};
 use crate::gateway;
@@ -88,11 +89,9 @@ pub fn run(context: &Context, arguments: Arguments) -> Result<()> {
 }
 
 fn start_log(level: LevelFilter) {
-    let colour = io::stderr().is_terminal()
-        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let format = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
-        .with_ansi(colour)
+        .with_ansi(has_colour(&io::stderr()))
         .with_target(false)
         .log_internal_errors(false);
     // The libraries' own messages are of use only to someone who asks for details.

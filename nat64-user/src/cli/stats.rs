@@ -41,6 +41,14 @@ pub fn run(context: &Context, arguments: &Arguments) -> Result<()> {
         &protocols,
     )?;
     output.line("")?;
+    if let Some(dns64) = &stats.dns64 {
+        let dropped =
+            dns64.drops.iter().map(|(reason, count)| (format!("dropped: {reason}"), count));
+        let counts = dns64.queries.iter().map(|(name, count)| (name.clone(), count)).chain(dropped);
+        let row = |(name, &count): (String, &u64)| (count > 0).then(|| [name, count.to_string()]);
+        output.table(["DNS64", ">QUERIES"], &counts.filter_map(row).collect::<Vec<_>>())?;
+        output.line("")?;
+    }
     let meaning = |name: &str| {
         Reason::ALL
             .iter()

@@ -1,7 +1,5 @@
 //! `nat64 status`
 
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
 
 use super::Context;
@@ -23,14 +21,7 @@ pub fn run(context: &Context) -> Result<()> {
 }
 
 fn show(status: &Status, output: &mut Output) -> std::io::Result<()> {
-    let state = match (status.ready, status.drained) {
-        (false, _) => "not ready",
-        (true, false) => "translating",
-        (true, true) => "translating, but drained",
-    };
-    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
-    output
-        .line(format_args!("nat64 {}: {state}, up {uptime}, pid {}", status.version, status.pid))?;
+    output.line(status.headline())?;
     output.line("")?;
     output.line(format_args!("Prefixes  {}", status.prefixes.join(", ")))?;
     for (index, block) in status.pool.iter().enumerate() {

@@ -1,7 +1,7 @@
 //! `[dns64]`. `docs/dns64.md` describes each key.
 
-use std::net::{Ipv6Addr, SocketAddr};
-use std::path::PathBuf;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 use super::values::{list, text};
 use super::{Network4, Network6, Problem, Value, read_text};
 use crate::dns::proto::rr::Name;
-use crate::dns::{self, Anchors, Authorities, Server};
+use crate::dns::{self, Anchors, Authorities, RESOLV_CONF, Server, Validator};
 
 /// How many addresses `listen` and `upstream` may each have.
 const MAX_ADDRESSES: usize = 32;
@@ -84,13 +84,41 @@ impl Dns64 {
         Authorities::load(self.ca_file.as_deref()).map_err(|why| problem("ca_file", why))
     }
 
+    /// The configured upstreams, or else those of resolv.conf other than this server, on a host
+    /// with the addresses `own`.
+    pub fn servers(&self, own: &[IpAddr]) -> Result<Vec<Server>, Problem> {
+        if let Some(servers) = &self.upstream {
+            return Ok(servers.clone());
+        }
+        let named = Server::in_resolv_conf(&read_text(Path::new(RESOLV_CONF)).unwrap_or_default());
+        let mut others = Vec::new();
+        for server in &named {
+            if !self.is_itself(server, own) && !others.contains(server) {
+                others.push(server.clone());
+            }
+        }
+        if others.is_empty() && !named.is_empty() {
+            let fix = "set dns64.upstream to a recursive resolver";
+            let message = format!("{RESOLV_CONF} names only this DNS64 server itself; {fix}");
+            return Err(problem("upstream", message));
+        }
+        Ok(others)
+    }
+
+    /// The validator, unless it does not validate.
+    pub fn validator(&self, anchors: Option<Anchors>) -> Option<Validator> {
+        // Resolvers answer for it themselves, though the root denies it (RFC 6761 section 6.3).
+        let exempt = self.insecure.iter().cloned().chain(Name::from_ascii("localhost."));
+        anchors.map(|anchors| Validator::new(anchors, exempt.collect()))
+    }
+
     /// Whether `server` is this server itself, on a host with the addresses `own`.
-    pub fn is_itself(&self, server: &Server, own: &[std::net::IpAddr]) -> bool {
+    pub fn is_itself(&self, server: &Server, own: &[IpAddr]) -> bool {
         self.listen.iter().any(|&listener| server.is_at(listener, own))
     }
 
     /// Fails if an upstream is this server itself, on a host with the addresses `own`.
-    pub fn check_loop(&self, own: &[std::net::IpAddr]) -> Result<(), Problem> {
+    pub fn check_loop(&self, own: &[IpAddr]) -> Result<(), Problem> {
         let mut servers = self.upstream.iter().flatten().enumerate();
         servers.find(|(_, server)| self.is_itself(server, own)).map_or(Ok(()), |(index, server)| {
             let message = format!("the upstream {server} is this DNS64 server itself; name a recursive resolver, or listen elsewhere");

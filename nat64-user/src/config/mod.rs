@@ -34,6 +34,9 @@ use values::{list, text};
 /// Where `nat64 run` looks for its configuration.
 pub const DEFAULT_PATH: &str = "/etc/nat64/nat64.toml";
 
+/// A valid file that shows and explains every key.
+pub const REFERENCE: &str = include_str!("../../../packaging/nat64.toml");
+
 /// A whole configuration. Those that [`Config::load`] and [`Config::parse`] give are valid.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -11,6 +11,7 @@ pub use state_dir::{Claim, StateDir, StateDirError};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::state::Filter;
+use crate::trace::Terms;
 
 /// What a command asks of the daemon.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,6 +27,10 @@ pub enum Request {
     Bindings(Filter),
     /// The number of sessions that were ended.
     DeleteSessions(Filter),
+    /// One list of the busiest [`ClientRow`](crate::state::ClientRow)s.
+    Clients,
+    /// [`Event`](crate::trace::Event)s, without end.
+    Trace(Terms),
     /// One list of lines that say what has changed.
     Order(Order),
 }

@@ -1,6 +1,7 @@
 //! The daemon's end of the control socket.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
@@ -90,6 +91,18 @@ fn respond(
         Request::Stats => answer.item(observer.stats().map_err(io::Error::other)?),
         Request::Sessions(filter) => tables.list_sessions(&filter, now, |row| answer.item(row)),
         Request::Bindings(filter) => tables.list_bindings(&filter, now, |row| answer.item(row)),
+        Request::Clients => answer.item(tables.busiest_clients()),
+        Request::Trace(terms) => {
+            let stream = *answer.0.get_ref();
+            observer.tracer.run(
+                terms.filter().map_err(io::Error::other)?,
+                stream.as_fd(),
+                |events| {
+                    events.into_iter().try_for_each(|event| answer.item(event))?;
+                    answer.0.flush()
+                },
+            )
+        }
         Request::Order(order) => {
             let (reply, outcome) = oneshot::channel();
             let outcome = orders

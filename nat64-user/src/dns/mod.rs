@@ -24,10 +24,7 @@ pub use hickory_proto as proto;
 pub use opaque::describe;
 pub use resolver::Resolver;
 pub use server::{Host, PORT, RESOLV_CONF, Server, Transport, socket_address};
-use socket2::Socket;
 pub use store::Store;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 pub use upstream::{Authorities, Flags, LATENCY_BOUNDS, UpstreamStats, Upstreams};
 
 /// The largest message sent or asked for over UDP. It fits any IPv6 path unfragmented.
@@ -39,15 +36,3 @@ pub static WELL_KNOWN_NAME: LazyLock<proto::rr::Name> =
 /// Its addresses.
 pub const WELL_KNOWN_ADDRESSES: [Ipv4Addr; 2] =
     [Ipv4Addr::new(192, 0, 0, 170), Ipv4Addr::new(192, 0, 0, 171)];
-
-/// Locks a mutex whose contents no panic can leave half changed.
-pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}
-
-/// Has the current runtime watch `socket` for `interest` alone. Tokio's own sockets are also woken
-/// each time a datagram has left.
-pub(crate) fn watch(socket: Socket, interest: Interest) -> std::io::Result<AsyncFd<Socket>> {
-    // SAFETY: a `Socket` owns one descriptor for as long as it lives, and nobody replaces it.
-    Ok(unsafe { AsyncFd::register_with_interest(socket, interest) }?)
-}

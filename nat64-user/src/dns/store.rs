@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use dashmap::DashMap;
 
-use super::lock;
+use crate::sync::lock;
 
 /// A concurrent map that makes room by the clock algorithm: the oldest entry goes, unless it has
 /// been read since the hand last passed. Names that are asked once thus displace only each other.

@@ -15,10 +15,10 @@ use super::synthesis::{self, Rules};
 use super::{Shared, local};
 use crate::config::{self, Network4};
 use crate::dns::proto::op::{self, ResponseCode};
-use crate::dns::proto::rr::{DNSClass, Name, RecordType};
+use crate::dns::proto::rr::{DNSClass, RecordType};
 use crate::dns::{
     Anchors, Answer, Authorities, ExtendedError, Failure, Flags, Flights, Resolver, Server, Store,
-    Upstreams, Validator, describe,
+    Upstreams, describe,
 };
 use crate::kernel::clock;
 
@@ -72,10 +72,7 @@ impl Engine {
     pub fn new(settings: Settings) -> io::Result<Self> {
         let config = &settings.config;
         let upstreams = Upstreams::new(&settings.servers, &settings.authorities, config.timeout)?;
-        // Resolvers answer for it themselves, though the root denies it (RFC 6761 section 6.3).
-        let exempt = config.insecure.iter().cloned().chain(Name::from_ascii("localhost."));
-        let validator =
-            settings.anchors.clone().map(|anchors| Validator::new(anchors, exempt.collect()));
+        let validator = config.validator(settings.anchors.clone());
         Ok(Self {
             resolver: Resolver::new(upstreams, validator),
             cache: Store::new(usize::from(config.cache_megabytes) * 1_000_000),

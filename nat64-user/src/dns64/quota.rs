@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
-use crate::dns::lock;
+use crate::sync::lock;
 
 /// Places, of which a client gets another only while it holds fewer than are free. So one client
 /// takes at most half, and the next at most half of the rest.

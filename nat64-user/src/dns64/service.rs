@@ -1,10 +1,9 @@
 //! Starting the server, changing its settings and stopping it.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{self, Handle, Runtime};
 use tokio::task::JoinSet;
@@ -14,8 +13,9 @@ use super::Shared;
 use super::engine::{Engine, Settings};
 use super::listen::Listener;
 use super::synthesis::Rules;
-use crate::config::{self, Config, read_text};
-use crate::dns::{RESOLV_CONF, Server};
+use crate::config::{self, Config};
+use crate::dns::RESOLV_CONF;
+use crate::kernel::privileges::{self, Capabilities};
 
 /// The most threads that serve.
 const MAX_THREADS: usize = 16;
@@ -53,7 +53,7 @@ impl Service {
         let settings = Settings {
             config: dns64.clone(),
             rules: Rules { prefixes: config.prefixes.clone(), exclude: dns64.exclude.clone() },
-            servers: servers(dns64, own)?,
+            servers: dns64.servers(own)?,
             anchors: dns64.anchors()?,
             authorities: dns64.authorities()?,
             deny: config.gateway.deny.clone(),
@@ -106,7 +106,7 @@ impl Service {
         let Some(engine) = self.shared.engine() else { return };
         let (old, broadcast) = (&engine.settings, self.broadcast());
         // While the file is being rewritten, or names only this server, the known servers stay.
-        let servers = servers(&old.config, &self.own).ok().filter(|servers| !servers.is_empty());
+        let servers = old.config.servers(&self.own).ok().filter(|servers| !servers.is_empty());
         let servers = servers.unwrap_or_else(|| old.servers.clone());
         if servers != old.servers || broadcast != old.broadcast {
             match Engine::new(Settings { servers, broadcast, ..old.clone() }) {
@@ -134,25 +134,6 @@ impl Service {
     }
 }
 
-/// The configured upstreams, or else those of resolv.conf other than this server.
-fn servers(config: &config::Dns64, own: &[IpAddr]) -> Result<Vec<Server>> {
-    if let Some(servers) = &config.upstream {
-        return Ok(servers.clone());
-    }
-    let named = Server::in_resolv_conf(&read_text(Path::new(RESOLV_CONF)).unwrap_or_default());
-    let mut others = Vec::new();
-    for server in &named {
-        if !config.is_itself(server, own) && !others.contains(server) {
-            others.push(server.clone());
-        }
-    }
-    ensure!(
-        named.is_empty() || !others.is_empty(),
-        "{RESOLV_CONF} names only this DNS64 server itself; set dns64.upstream to a recursive resolver"
-    );
-    Ok(others)
-}
-
 /// A runtime that may be dropped from within another.
 struct Threads {
     runtime: Option<Runtime>,
@@ -169,6 +150,8 @@ impl Threads {
             // Only looking up an upstream's name blocks.
             .max_blocking_threads(4)
             .thread_name("nat64-dns")
+            // The main thread has done the same with a longer list, so this does not fail.
+            .on_thread_start(|| drop(privileges::keep_only(Capabilities::empty())))
             .enable_all()
             .build()?;
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })

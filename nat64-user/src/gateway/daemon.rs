@@ -10,15 +10,16 @@ use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::{info, warn};
 
+use super::confine::confine;
 use super::host::Host;
 use super::inherit::{self, Loaded, Origin};
 use super::services::Services;
 use super::threads::Threads;
-use super::{changes, cleanup, preflight};
+use super::{changes, cleanup, notify, preflight};
 use crate::config::{Config, OnStop, Source};
 use crate::control::{self, Order, StateDir};
 use crate::kernel::events::{Changes, Events};
-use crate::kernel::{Netlink, Program, Tun};
+use crate::kernel::{Netlink, Program, Tun, attach};
 use crate::log;
 use crate::report::Observer;
 use crate::slow::Limits;
@@ -46,11 +47,12 @@ struct Daemon<'f> {
     last_trouble: Option<String>,
 }
 
-/// Runs a gateway until SIGTERM or SIGINT. If it cannot start, the host is left as it was.
+/// Runs a gateway until SIGTERM, SIGINT or SIGUSR2. If it cannot start, the host is left as it was.
 pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut hangup = signal(SignalKind::hangup())?;
+    let (mut hangup, mut restart) =
+        (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
     preflight::privileges()?;
     let claim = folder.claim()?;
     let mut events = Events::subscribe()?;
@@ -60,13 +62,16 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
     let (sender, mut orders) = mpsc::channel(1);
     tokio::spawn(control::serve(UnixListener::from_std(control)?, daemon.observer.clone(), sender));
     info!("translating {}", daemon.observer.status().prefixes.join(", "));
+    notify::ready();
 
     let (mut steps, mut step) = (interval(STEP), 0_u32);
     steps.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
+    let on_stop = loop {
+        let configured = daemon.host.config().gateway.on_stop;
         tokio::select! {
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            _ = terminate.recv() => break configured,
+            _ = interrupt.recv() => break configured,
+            _ = restart.recv() => break OnStop::Keep,
             // The kernel goes on translating, as after a crash.
             Some(error) = daemon.threads.failure() => return Err(error),
             // The outcome is in the log.
@@ -78,8 +83,9 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
                 daemon.step(step).await;
             }
         }
-    }
-    daemon.stop(own_xdp).await
+    };
+    notify::stopping();
+    daemon.stop(on_stop, own_xdp).await
 }
 
 fn limits(config: &Config) -> Limits {
@@ -104,7 +110,13 @@ impl<'f> Daemon<'f> {
 
         let Loaded { mut programs, tables, origin, earlier_pool } =
             inherit::load(&config, &netlink, &inventory, folder).await?;
-        let observer = Arc::new(Observer::new(tables.clone(), programs.take_counters()?));
+        // Later, the programs of an earlier gateway could no longer be known by their name.
+        let own_xdp = programs.id(Program::Xdp);
+        attach::note_xdp(&netlink, &netlink.inventory().await?, own_xdp).await?;
+        confine(&config, source.as_ref(), folder, &inventory)?;
+
+        let (counters, trace) = (programs.take_counters()?, programs.take_trace()?);
+        let observer = Arc::new(Observer::new(tables.clone(), counters, trace));
         observer.host().drained = folder.is_drained();
         let file = source.as_ref().and_then(|source| std::path::absolute(&source.path).ok());
         observer.host().config_file = file.map(|file| file.to_string_lossy().into_owned());
@@ -112,8 +124,7 @@ impl<'f> Daemon<'f> {
         let log = log::Service::new(tables.clone(), observer.log.clone(), programs.take_events()?)?;
         let mut services = Services::new(observer.clone(), log);
         let prepared = services.prepare(&config, &inventory).await?;
-        let (own_xdp, sweeper) =
-            (programs.id(Program::Xdp), Arc::new(Mutex::new(Sweeper::new(tables.clone()))));
+        let sweeper = Arc::new(Mutex::new(Sweeper::new(tables.clone())));
         let mut host = Host::new(
             config.clone(),
             netlink.clone(),
@@ -163,6 +174,7 @@ impl<'f> Daemon<'f> {
             self.host.forget_next_hops();
         }
         if step.is_multiple_of(STEPS_PER_CHORES) {
+            notify::alive(&self.observer.status().summary());
             self.host.confirm_neighbours().await;
             self.services.follow_host();
             self.pending.devices |= self.host.check_draining().await.unwrap_or(false);
@@ -185,7 +197,12 @@ impl<'f> Daemon<'f> {
     /// Gives a line for each thing that has changed, or why nothing has.
     async fn obey(&mut self, order: Order) -> Result<Vec<String>, String> {
         let outcome = match order {
-            Order::Reload => self.reload().await.context("nothing was reloaded"),
+            Order::Reload => {
+                notify::reloading();
+                let outcome = self.reload().await.context("nothing was reloaded");
+                notify::ready();
+                outcome
+            }
             Order::Drain(drained) => self.drain(drained).await,
         };
         outcome
@@ -244,11 +261,11 @@ impl<'f> Daemon<'f> {
         Ok(vec![line.into()])
     }
 
-    async fn stop(self, own_xdp: Option<u32>) -> Result<()> {
-        let Self { folder, netlink, observer, host, mut services, threads, .. } = self;
+    async fn stop(self, on_stop: OnStop, own_xdp: Option<u32>) -> Result<()> {
+        let Self { folder, netlink, observer, host: _host, mut services, threads, .. } = self;
         // The device stays ours until it is deleted.
         let _tun = threads.stop();
-        if host.config().gateway.on_stop == OnStop::Keep {
+        if on_stop == OnStop::Keep {
             // For a successor that cannot take the tables over. No port changes hands while nobody
             // sweeps, so the file can come to lack sessions, but never contradicts them.
             inherit::save(&observer.tables, folder);

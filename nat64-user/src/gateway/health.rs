@@ -1,6 +1,6 @@
 //! What the gateway says of its hold on the host, in its reports and its log.
 
-use nat64_common::policy::Role;
+use nat64_common::policy::{Block, Role};
 use tracing::{info, warn};
 
 use super::Plan;
@@ -51,13 +51,9 @@ pub fn report_interfaces(observer: &Observer, interfaces: Vec<InterfaceStatus>, 
 
 /// Logs the pool, and where it may collide with the host.
 pub fn log_pool(observer: &Observer, plan: &Plan) {
-    let ephemeral = sysctl::ephemeral_ports().map(|(first, last)| PortSpan { first, last });
     for (block, status) in plan.blocks.iter().zip(observer.status().pool) {
         info!("pool: {status}");
-        let collides = |host: &PortSpan| {
-            block.is_shared() && block.ports.ranges().any(|range| host.overlaps(range.into()))
-        };
-        if let Some(host) = ephemeral.filter(collides) {
+        if let Some(host) = ephemeral_collision(block) {
             warn!(
                 "the host takes ports {host} of {} for its own connections, which may collide with the pool's; \
                  change `ports` or net.ipv4.ip_local_port_range",
@@ -65,4 +61,11 @@ pub fn log_pool(observer: &Observer, plan: &Plan) {
             );
         }
     }
+}
+
+/// The ports that the host takes for its own connections, if some of them are `block`'s too.
+pub fn ephemeral_collision(block: &Block) -> Option<PortSpan> {
+    let host = sysctl::ephemeral_ports().map(|(first, last)| PortSpan { first, last })?;
+    let collides = block.ports.ranges().any(|range| host.overlaps(range.into()));
+    (block.is_shared() && collides).then_some(host)
 }

@@ -1,6 +1,6 @@
 //! Keeps the kernel in line with the configuration as either it or the host changes.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -16,6 +16,7 @@ use crate::kernel::routes::{self, Route};
 use crate::kernel::{Device, Inventory, Netlink, Program, Programs, Tun, attach, clock};
 use crate::report::{InterfaceStatus, Observer};
 use crate::state::Sweeper;
+use crate::sync::lock;
 
 /// For how long after each [`Host::poll`] XDP may rely on being told of new routes.
 const WATCH_PROMISE: Duration = Duration::from_secs(3);
@@ -274,7 +275,7 @@ impl Host {
             if new_guards {
                 settle::settle_sessions(&tables, &own);
             }
-            let mut sweeper = sweeper.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut sweeper = lock(&sweeper);
             // The policy is in force by now, so this is no reason to go back.
             if let Some(Err(error)) =
                 new_pool.then(|| settle::settle_bindings(&tables, &mut sweeper, &statics))

@@ -2,18 +2,21 @@
 
 mod changes;
 mod cleanup;
+mod confine;
 mod daemon;
 mod health;
 mod host;
 mod inherit;
 mod interfaces;
+mod notify;
 mod plan;
-mod preflight;
+pub mod preflight;
 mod services;
 mod settle;
 mod threads;
 
 pub use cleanup::cleanup;
 pub use daemon::run;
+pub use health::ephemeral_collision;
 pub use plan::Plan;
 pub use settle::settle_bindings;

@@ -34,15 +34,19 @@ pub struct Plan {
 impl Plan {
     /// The sizes of the tables.
     pub fn geometry(config: &Config) -> Geometry {
+        Geometry::new(config.sessions.max, Self::features(config))
+    }
+
+    /// What the programs are loaded with.
+    pub fn features(config: &Config) -> Features {
         let assignment = config.subscribers.assignment();
-        let features = Features::default()
+        Features::default()
             .with(
                 Features::PERMITS,
                 config.sessions.filtering == config::Filtering::AddressDependent,
             )
             .with(Features::DYNAMIC_BLOCKS, assignment.has_dynamic_blocks())
-            .with(Features::DETERMINISTIC, assignment.is_deterministic());
-        Geometry::new(config.sessions.max, features)
+            .with(Features::DETERMINISTIC, assignment.is_deterministic())
     }
 
     /// The plan for a host whose TUN device has the index `tun`.

@@ -1,19 +1,15 @@
 //! What must hold of the host before anything is changed.
 
 use anyhow::{Result, bail, ensure};
-use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::config::{Config, Interface};
-use crate::kernel::{Inventory, Tun, sysctl};
+use crate::kernel::{Inventory, Tun, privileges, sysctl};
 use crate::text::printable;
 
 /// Fails unless the process may load programs and change the network.
 pub fn privileges() -> Result<()> {
-    let held = capabilities(None)?.effective;
-    let loads = held.contains(CapabilitySet::SYS_ADMIN)
-        || held.contains(CapabilitySet::BPF | CapabilitySet::PERFMON);
     ensure!(
-        loads && held.contains(CapabilitySet::NET_ADMIN),
+        privileges::suffice(),
         "this needs root, or the capabilities CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON; run it with sudo"
     );
     Ok(())
@@ -31,11 +27,15 @@ pub fn additions(old: &Config, new: &Config, inventory: &Inventory) -> Result<()
     };
     let (inside, outside) =
         (added(|config| &config.gateway.inside), added(|config| &config.gateway.outside));
-    interfaces(inside.chain(outside.clone()), inventory)?;
-    forwarding(outside)
+    interfaces(inside.chain(outside), inventory)?;
+    forwarding(new.gateway.outside.iter())
 }
 
-fn interfaces<'n>(names: impl Iterator<Item = &'n Interface>, inventory: &Inventory) -> Result<()> {
+/// Fails unless the host has these interfaces, and they get their own packets.
+pub fn interfaces<'n>(
+    names: impl Iterator<Item = &'n Interface>,
+    inventory: &Inventory,
+) -> Result<()> {
     for name in names {
         let usable = || {
             inventory.devices.iter().filter(|device| !device.loopback && device.name != Tun::NAME)
@@ -58,15 +58,30 @@ fn interfaces<'n>(names: impl Iterator<Item = &'n Interface>, inventory: &Invent
     Ok(())
 }
 
-fn forwarding<'n>(mut uplinks: impl Iterator<Item = &'n Interface>) -> Result<()> {
-    let mut off = Vec::new();
-    if !uplinks.all(|name| sysctl::is_on(&format!("net/ipv4/conf/{name}/forwarding"))) {
-        off.push(("IPv4", "net.ipv4.ip_forward=1"));
+/// The families that the host does not forward, each with the setting that mends that.
+pub fn forwarding_off<'n>(
+    uplinks: impl Iterator<Item = &'n Interface>,
+) -> Vec<(&'static str, String)> {
+    let path = |name: &str| format!("net/ipv4/conf/{name}/forwarding");
+    let is_off = |path: &String| sysctl::read(path).is_ok_and(|value| value == "0");
+    let mut paths = uplinks.map(|name| path(name.as_str())).peekable();
+    let (no_uplinks, all_off) = (paths.peek().is_none(), is_off(&path("all")));
+    let mut off: Vec<_> =
+        paths.filter(is_off).map(|path| ("IPv4", sysctl::assignment(&path, "1"))).collect();
+    // Setting this reaches every interface, but only if it changes.
+    if all_off && (no_uplinks || !off.is_empty()) {
+        off = vec![("IPv4", "net.ipv4.ip_forward=1".into())];
     }
     if !sysctl::is_on("net/ipv6/conf/all/forwarding") {
-        off.push(("IPv6", "net.ipv6.conf.all.forwarding=1"));
+        off.push(("IPv6", "net.ipv6.conf.all.forwarding=1".into()));
     }
-    let (families, settings): (Vec<&str>, Vec<&str>) = off.into_iter().unzip();
+    off
+}
+
+fn forwarding<'n>(uplinks: impl Iterator<Item = &'n Interface>) -> Result<()> {
+    let (mut families, settings): (Vec<&str>, Vec<String>) =
+        forwarding_off(uplinks).into_iter().unzip();
+    families.dedup();
     ensure!(
         families.is_empty(),
         "{} forwarding is turned off; turn it on with `sysctl -w {}`, and for good in /etc/sysctl.d",

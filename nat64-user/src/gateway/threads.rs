@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -10,10 +10,12 @@ use anyhow::{Context, Result};
 use nat64_common::state::{Table, slab};
 use tokio::sync::mpsc;
 
+use crate::kernel::privileges::{self, Capabilities};
 use crate::kernel::{RouteMtu, Tun, clock};
 use crate::report::Observer;
 use crate::slow::{self, Limits, Worker};
 use crate::state::{Sweeper, Tables};
+use crate::sync::lock;
 
 /// The least time between sweeps.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
@@ -50,6 +52,7 @@ impl Threads {
             tables: observer.tables.clone(),
             counters: observer.daemon.clone(),
             limits,
+            tracer: observer.tracer.clone(),
         };
         threads.spawn("nat64-slow", move |stop| {
             worker.run(stop).context("cannot read the TUN device; was it deleted?")
@@ -73,7 +76,7 @@ impl Threads {
 
     /// Changes the settings of the daemon's tier.
     pub fn set_limits(&self, limits: Limits) {
-        *self.limits.lock().unwrap_or_else(PoisonError::into_inner) = limits;
+        *lock(&self.limits) = limits;
     }
 
     /// Stops them, and gives the device that they used.
@@ -93,7 +96,10 @@ impl Threads {
     ) -> io::Result<()> {
         let (stop, failures) = (self.stop.clone(), self.failures.0.clone());
         self.handles.push(thread::Builder::new().name(name.into()).spawn(move || {
-            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(&stop)));
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+                privileges::keep_only(Capabilities::empty())?;
+                work(&stop)
+            }));
             if let Err(error) =
                 outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("a thread has panicked")))
             {
@@ -132,7 +138,7 @@ fn sweep(
     let mut idle_cost = Duration::ZERO;
     while !stop.load(Ordering::Relaxed) {
         let began = clock::thread_time();
-        let sweep = sweeper.lock().unwrap_or_else(PoisonError::into_inner).sweep(clock::now())?;
+        let sweep = lock(sweeper).sweep(clock::now())?;
         observer.refresh_census();
         let cost = clock::thread_time().saturating_sub(began);
         idle_cost = if sweep.freed == 0 {

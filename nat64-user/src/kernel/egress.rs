@@ -49,6 +49,11 @@ impl Probe {
         Self { netdev: netdev(), peers: veth::Peers::default() }
     }
 
+    /// Whether asking about `device` takes entering another network namespace.
+    pub fn enters_namespace(&self, device: &Device) -> bool {
+        self.netdev.is_none() && device.is("veth") && device.parent_namespace.is_some()
+    }
+
     /// Why `device`, which runs our program in its driver, cannot send frames; `None` if it can.
     pub async fn obstacle(&mut self, netlink: &Netlink, device: &Device) -> Option<&'static str> {
         let sends = match &self.netdev {

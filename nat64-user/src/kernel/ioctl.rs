@@ -3,11 +3,13 @@
 use std::ffi::c_char;
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
 const ETHTOOL_GDRVINFO: u32 = 3;
+const ETHTOOL_GFLAGS: u32 = 0x25;
+const ETH_FLAG_LRO: u32 = 1 << 15;
 const ETHTOOL_GGRO: u32 = 0x2b;
 
 /// Joins `/dev/net/tun` to the TUN device `name`, which is made if need be.
@@ -29,6 +31,20 @@ pub fn has_gro(name: &str) -> io::Result<bool> {
     ethtool::<2>(name, ETHTOOL_GGRO).map(|[_, on]| on != 0)
 }
 
+/// Whether an interface has large receive offload on.
+pub fn has_lro(name: &str) -> io::Result<bool> {
+    ethtool::<2>(name, ETHTOOL_GFLAGS).map(|[_, flags]| flags & ETH_FLAG_LRO != 0)
+}
+
+/// The name of the interface with this index, for a thread that has no netlink at hand.
+pub fn interface_name(index: u32) -> Option<String> {
+    net::netdevice::index_to_name(any_socket().ok()?, index).ok()
+}
+
+fn any_socket() -> io::Result<OwnedFd> {
+    Ok(net::socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?)
+}
+
 /// The name of an interface's driver.
 pub fn driver(name: &str) -> io::Result<String> {
     // `struct ethtool_drvinfo`: the command, then the driver's name in 32 bytes.
@@ -39,8 +55,7 @@ pub fn driver(name: &str) -> io::Result<String> {
 
 /// An ethtool request, in this thread's namespace, whose answer is at most `N` words.
 fn ethtool<const N: usize>(name: &str, command: u32) -> io::Result<[u32; N]> {
-    let socket =
-        net::socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+    let socket = any_socket()?;
     let mut data = [0; N];
     data[0] = command;
     let mut request = interface_request(name);

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
 use aya::maps::xdp::XdpMapError;
-use aya::maps::{DevMap, HashMap, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::maps::{Array, DevMap, HashMap, Map, MapData, MapError, PerCpuArray, RingBuf};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
@@ -14,6 +14,7 @@ use nat64_common::counters::Counters;
 use nat64_common::next_hop::{Neighbour, Routes};
 use nat64_common::per_cpu::PerCpu;
 use nat64_common::state::Geometry;
+use nat64_common::trace::{Order, Record};
 use nat64_common::wire::Addr6;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -82,6 +83,31 @@ impl CpuCounters {
         let mut total = Counters::new_zeroed();
         self.0.get(&0, 0)?.iter().for_each(|Plain(cpu)| total.merge(&cpu.counters));
         Ok(total)
+    }
+}
+
+/// Where the kernel programs learn what to trace, and where they report it.
+pub struct TraceMaps {
+    order: Array<MapData, Plain<Order>>,
+    records: RingBuf<MapData>,
+}
+
+impl TraceMaps {
+    /// Gives the order, which holds once the tables' header has its number.
+    pub fn order(&mut self, order: Order) -> Result<(), MapError> {
+        self.order.set(0, Plain(order), 0)
+    }
+
+    /// The oldest record that is waiting.
+    pub fn next_record(&mut self) -> Option<Record> {
+        Record::read_from_bytes(&self.records.next()?).ok()
+    }
+}
+
+/// It can be read while records are waiting.
+impl AsFd for TraceMaps {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.records.as_fd()
     }
 }
 
@@ -166,6 +192,12 @@ impl Programs {
     /// The ring buffer of [`Event`](nat64_common::state::Event)s. It can be taken once.
     pub fn take_events(&mut self) -> Result<RingBuf<MapData>, LoadError> {
         take(&mut self.ebpf, "nat64_events")
+    }
+
+    /// The maps for tracing. They can be taken once.
+    pub fn take_trace(&mut self) -> Result<TraceMaps, LoadError> {
+        let order = take(&mut self.ebpf, "nat64_tr_order")?;
+        Ok(TraceMaps { order, records: take(&mut self.ebpf, "nat64_traces")? })
     }
 
     /// A task that passes on what the programs log. It can be taken once.

@@ -75,14 +75,55 @@ pub async fn add(netlink: &Netlink, route: Route, index: u32) -> Result<bool, Ne
     }
 }
 
+/// The route that the host's own packets to `address` take, or with `flags` more about it.
+async fn best(netlink: &Netlink, address: IpAddr, flags: RouteFlags) -> Option<RouteMessage> {
+    let mut request = RouteMessage::default();
+    request.header.address_family = family(address);
+    request.header.destination_prefix_length = IpNet::from(address).prefix_len();
+    request.header.flags = flags;
+    request.attributes.push(RouteAttribute::Destination(address.into()));
+    match netlink.get(Message::GetRoute(request)).await {
+        Ok(Some(Message::NewRoute(best))) => Some(best),
+        _ => None,
+    }
+}
+
+/// Where the kernel sends a packet.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Way {
+    pub interface: u32,
+    pub in_main_table: bool,
+}
+
+/// The way of the host's own packets to `address`, if they have one.
+pub async fn way_to(netlink: &Netlink, address: IpAddr) -> Option<Way> {
+    // For IPv6 the kernel names the table unasked, and refuses the flag.
+    let flags = if address.is_ipv4() { RouteFlags::LookupTable } else { RouteFlags::empty() };
+    let route = best(netlink, address, flags).await?;
+    let interface = |it| if let RouteAttribute::Oif(index) = it { Some(index) } else { None };
+    Some(Way {
+        in_main_table: route.header.table == RouteHeader::RT_TABLE_MAIN,
+        interface: route.attributes.into_iter().find_map(interface)?,
+    })
+}
+
+/// Whether an IPv6 route to more than the link itself leads to a device.
+pub async fn has_ipv6_route(netlink: &Netlink, index: u32) -> Result<bool, NetlinkError> {
+    let mut request = RouteMessage::default();
+    (request.header.address_family, request.header.kind) =
+        (AddressFamily::Inet6, RouteType::Unicast);
+    request.attributes.push(RouteAttribute::Oif(index));
+    let is_link_local = |it: &RouteAttribute| matches!(it, RouteAttribute::Destination(RouteAddress::Inet6(to)) if to.is_unicast_link_local());
+    let routes = netlink.dump(Message::GetRoute(request)).await?;
+    Ok(routes.iter().any(
+        |it| matches!(it, Message::NewRoute(route) if !route.attributes.iter().any(is_link_local)),
+    ))
+}
+
 /// Whether the kernel prefers another route for exactly `network` to ours.
 async fn is_outranked(netlink: &Netlink, network: IpNet) -> bool {
-    let mut request = RouteMessage::default();
-    request.header.address_family = family(network.addr());
-    request.header.destination_prefix_length = network.max_prefix_len();
-    request.header.flags = RouteFlags::FibMatch;
-    request.attributes.push(RouteAttribute::Destination(network.broadcast().into()));
-    let Ok(Some(Message::NewRoute(best))) = netlink.get(Message::GetRoute(request)).await else {
+    let Some(best) = best(netlink, network.broadcast(), RouteFlags::FibMatch).await else {
         return false;
     };
     best.header.table == RouteHeader::RT_TABLE_MAIN

@@ -2,6 +2,8 @@
 
 use std::{fs, io};
 
+use crate::text::shell_word;
+
 /// Reads a setting such as `net/ipv4/ip_forward`.
 pub fn read(name: &str) -> io::Result<String> {
     fs::read_to_string(format!("/proc/sys/{name}")).map(|text| text.trim().to_owned())
@@ -15,6 +17,12 @@ pub fn is_on(name: &str) -> bool {
 /// Changes a setting unless it has that value, so that a read-only `/proc/sys` may still do.
 pub fn ensure(name: &str, value: &str) -> io::Result<()> {
     if read(name)? == value { Ok(()) } else { fs::write(format!("/proc/sys/{name}"), value) }
+}
+
+/// The argument of `sysctl -w` for a setting. It keeps its slashes if an interface's name has a dot.
+pub fn assignment(name: &str, value: &str) -> String {
+    let name = if name.contains('.') { name.into() } else { name.replace('/', ".") };
+    shell_word(&format!("{name}={value}"))
 }
 
 /// The first and last port that the host takes for its own connections.

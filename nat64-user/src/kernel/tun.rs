@@ -44,8 +44,8 @@ impl Tun {
         ioctl::persist_tun(&self.0)
     }
 
-    /// Changes the device's own settings, and none of the host's.
-    pub fn set_sysctls() -> io::Result<()> {
+    /// The device's own sysctls, by their paths, with the values that they need.
+    pub fn sysctls() -> [(String, &'static str); 7] {
         const SETTINGS: [(&str, &str, &str); 7] = [
             ("ipv4", "forwarding", "1"),
             ("ipv6", "disable_ipv6", "0"),
@@ -58,8 +58,13 @@ impl Tun {
             ("ipv4", "ignore_routes_with_linkdown", "0"),
             ("ipv6", "ignore_routes_with_linkdown", "0"),
         ];
-        SETTINGS.iter().try_for_each(|(family, key, value)| {
-            let name = format!("net/{family}/conf/{}/{key}", Self::NAME);
+        SETTINGS
+            .map(|(family, key, value)| (format!("net/{family}/conf/{}/{key}", Self::NAME), value))
+    }
+
+    /// Changes the device's own settings, and none of the host's.
+    pub fn set_sysctls() -> io::Result<()> {
+        Self::sysctls().into_iter().try_for_each(|(name, value)| {
             sysctl::ensure(&name, value)
                 .map_err(|error| io::Error::new(error.kind(), format!("{name}: {error}")))
         })

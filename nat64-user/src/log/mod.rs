@@ -30,7 +30,3 @@ pub use record::Holding;
 pub use service::{Prepared, Service};
 pub use stats::{Shared, SinkStats, Stats};
 pub use time::Time;
-
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

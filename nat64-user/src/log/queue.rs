@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nat64_common::state::Event;
 
-use super::lock;
+use crate::sync::lock;
 
 /// What has gathered in a queue.
 #[derive(Debug, Default)]

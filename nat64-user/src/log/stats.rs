@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
 
-use super::lock;
+use crate::sync::lock;
 
 /// The log's part of `nat64 stats --json`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

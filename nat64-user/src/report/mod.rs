@@ -4,6 +4,7 @@ mod observer;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 pub use observer::{HostReport, Observer};
 use serde::{Deserialize, Serialize};
@@ -38,6 +39,36 @@ pub struct Status {
     /// The router advertiser of each interface that has one.
     #[serde(default)]
     pub ra: BTreeMap<String, announce::RaState>,
+}
+
+impl Status {
+    /// Whether it translates, in a word or a few.
+    pub fn state(&self) -> &'static str {
+        match (self.ready, self.drained) {
+            (false, _) => "not ready",
+            (true, false) => "translating",
+            (true, true) => "translating, but drained",
+        }
+    }
+
+    /// Its version, state and age.
+    pub fn headline(&self) -> String {
+        let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
+        format!("nat64 {}: {}, up {uptime}, pid {}", self.version, self.state(), self.pid)
+    }
+
+    /// Its state, and then its problems or its load.
+    pub fn summary(&self) -> String {
+        match self.ready {
+            true => format!(
+                "{}, with {} of {} sessions",
+                self.state(),
+                self.sessions,
+                self.max_sessions
+            ),
+            false => format!("{}: {}", self.state(), self.problems.join("; ")),
+        }
+    }
 }
 
 /// One of the configured interfaces.

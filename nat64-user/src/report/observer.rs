@@ -1,6 +1,6 @@
 //! Gathers the reports from the tables, the counters and the host.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use aya::maps::MapError;
@@ -12,8 +12,10 @@ use nat64_common::wire::{Addr4, Direction, Protocol};
 
 use super::{InterfaceStatus, PoolStatus, ProtocolStats, Stats, Status, TrafficStats};
 use crate::config::PortSpan;
-use crate::kernel::{CpuCounters, clock};
+use crate::kernel::{CpuCounters, TraceMaps, clock};
 use crate::state::{Census, Tables};
+use crate::sync::lock;
+use crate::trace::Tracer;
 use crate::{announce, dns64};
 
 /// Up to this many records, a census takes a few milliseconds and is made for each request.
@@ -44,20 +46,19 @@ pub struct Observer {
     pub log: Arc<crate::log::Shared>,
     /// The router advertiser's and the PCP server's.
     pub announce: Arc<announce::Shared>,
+    /// What follows packets through the tiers.
+    pub tracer: Arc<Tracer>,
     kernel: CpuCounters,
     host: Mutex<HostReport>,
     census: Mutex<Census>,
     started: Instant,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Observer {
     /// An observer of a gateway that is just starting.
-    pub fn new(tables: Arc<Tables>, kernel: CpuCounters) -> Self {
+    pub fn new(tables: Arc<Tables>, kernel: CpuCounters, trace: TraceMaps) -> Self {
         Self {
+            tracer: Arc::new(Tracer::new(tables.clone(), trace)),
             dns64: Arc::new(dns64::Shared::new(tables.clone())),
             log: Arc::default(),
             announce: Arc::default(),

@@ -9,6 +9,7 @@ use nat64_common::policy::{PrefixSlot, Role};
 use nat64_common::reason::Reason;
 use nat64_common::state::{self, Packet, Search};
 use nat64_common::time::Tick;
+use nat64_common::trace::Verdict;
 use nat64_common::translate::{self, Fields, MAX_IPV4_PAYLOAD, Segment};
 use nat64_common::tuple::Tuple;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
@@ -41,11 +42,24 @@ pub struct Output {
     pub packets: Vec<Vec<u8>>,
     /// What it has translated and dropped.
     pub counters: Counters,
+    /// What has become of the last packet, or of the datagram that it completed.
+    pub verdict: Verdict,
 }
 
 impl Default for Output {
     fn default() -> Self {
-        Self { packets: Vec::new(), counters: zerocopy::FromZeros::new_zeroed() }
+        Self {
+            packets: Vec::new(),
+            counters: zerocopy::FromZeros::new_zeroed(),
+            verdict: Verdict::Held,
+        }
+    }
+}
+
+impl Output {
+    fn dropped(&mut self, reason: Reason, packets: u32) {
+        self.counters.dropped(reason, packets.into());
+        self.verdict = Verdict::Dropped(reason);
     }
 }
 
@@ -103,6 +117,7 @@ impl Translator {
     ) {
         let direction =
             if packet.first().is_some_and(|first| first >> 4 == 6) { Outbound } else { Inbound };
+        output.verdict = Verdict::Held;
         self.handle(
             &mut Job { view, time, now: clock::tick(time), output },
             packet,
@@ -143,10 +158,11 @@ impl Translator {
         match result {
             Ok(None) => {}
             Ok(Some(bytes)) => {
+                job.output.verdict = Verdict::Translated;
                 job.output.counters.translated(Tier::Daemon, direction, count, bytes)
             }
             Err(reason) => {
-                job.output.counters.dropped(reason, count.into());
+                job.output.dropped(reason, count);
                 if reason != Reason::UnsolicitedSyn {
                     job.output
                         .packets
@@ -264,6 +280,7 @@ impl Translator {
             && let Some(reply) = build::echo_reply(ipv4, packet.payload)
         {
             job.output.packets.push(reply);
+            job.output.verdict = Verdict::Answered;
             return Ok(None);
         }
         let Packet { tuple, prefix, .. } = tracked?;
@@ -314,9 +331,7 @@ impl Translator {
             };
             match whole {
                 Ok(packet) => self.handle(job, &packet, direction, Some(datagram.arrival)),
-                Err(reason) => {
-                    job.output.counters.dropped(reason, datagram.arrival.fragments.into())
-                }
+                Err(reason) => job.output.dropped(reason, datagram.arrival.fragments),
             }
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use nat64_common::counters::Counters;
 use nat64_common::reason::Reason;
@@ -12,6 +12,8 @@ use super::round::Round;
 use super::{Limits, Output, Translator};
 use crate::kernel::{Tun, clock};
 use crate::state::Tables;
+use crate::sync::lock;
+use crate::trace::Tracer;
 
 /// How many packets are read between looks at the timers.
 const BATCH: u32 = 64;
@@ -25,12 +27,13 @@ pub struct Worker {
     pub tables: Arc<Tables>,
     pub counters: Arc<Mutex<Counters>>,
     pub limits: Arc<Mutex<Limits>>,
+    pub tracer: Arc<Tracer>,
 }
 
 impl Worker {
     /// Translates until `stop` is set or the device is gone.
     pub fn run(self, stop: &AtomicBool) -> io::Result<()> {
-        let limits = || *self.limits.lock().unwrap_or_else(PoisonError::into_inner);
+        let limits = || *lock(&self.limits);
         let mut translator = Translator::new(limits());
         let mut buffer = vec![0; Tun::MTU + 1024];
         let mut round = Round::default();
@@ -38,7 +41,7 @@ impl Worker {
             translator.set_limits(limits());
             let mut output = Output::default();
             let read = self.batch(&mut translator, &mut buffer, &mut output)?;
-            self.counters.lock().unwrap_or_else(PoisonError::into_inner).merge(&output.counters);
+            lock(&self.counters).merge(&output.counters);
             let shares = &self.tables.header().shares;
             if round.ends(read, read < BATCH, || shares.queued()) {
                 shares.round.add(1);
@@ -64,16 +67,14 @@ impl Worker {
         translator.expire(&view, time, output);
         self.send(output);
         for read in 0..BATCH {
-            match self.tun.receive(buffer) {
-                Ok(length) => translator.translate(
-                    &view,
-                    buffer.get(..length).unwrap_or_default(),
-                    time,
-                    output,
-                ),
+            let packet = match self.tun.receive(buffer) {
+                Ok(length) => buffer.get(..length).unwrap_or_default(),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(read),
                 Err(error) => return Err(error),
-            }
+            };
+            translator.translate(&view, packet, time, output);
+            let after = output.packets.first().map_or(&[][..], Vec::as_slice);
+            self.tracer.note(view.policy(), packet, output.verdict, after);
             self.send(output);
         }
         Ok(BATCH)

@@ -2,6 +2,7 @@
 //! [`nat64_common::state`].
 
 mod census;
+mod clients;
 mod entry;
 mod evict;
 mod listing;
@@ -13,6 +14,7 @@ mod tables;
 mod tests;
 
 pub use census::Census;
+pub use clients::ClientRow;
 pub use entry::{Entry, Kind, Restored};
 pub use listing::{BindingRow, Filter, SessionRow};
 pub use sweep::{Sweep, Sweeper};

@@ -12,9 +12,10 @@ use crate::announce::link::Link;
 use crate::announce::report::Counts;
 use crate::announce::service::Situation;
 use crate::announce::socket::{Path, Received, Socket};
-use crate::announce::{PcpReport, Shared, lock};
+use crate::announce::{PcpReport, Shared};
 use crate::kernel::clock;
 use crate::state::Tables;
+use crate::sync::lock;
 use crate::wire::pcp::{CLIENT_PORT, MAX_LENGTH, ResultCode};
 use crate::wire::ra::ALL_NODES;
 

@@ -17,8 +17,9 @@ use crate::announce::lines::Announcement;
 use crate::announce::report::Counts;
 use crate::announce::service::Situation;
 use crate::announce::socket::{Path, Received, Socket};
-use crate::announce::{RaReport, RaState, Shared, lock};
+use crate::announce::{RaReport, RaState, Shared};
 use crate::kernel::{clock, sysctl};
+use crate::sync::lock;
 use crate::wire::ra::{ALL_NODES, ALL_ROUTERS, Advertisement, Solicitation};
 
 /// Room for a jumbo frame's message.

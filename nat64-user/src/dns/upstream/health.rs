@@ -6,7 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::dns::{Server, lock};
+use crate::dns::Server;
+use crate::sync::lock;
 
 /// For how long a server that failed is asked only after the others.
 const AVOIDANCE: Duration = Duration::from_secs(30);

@@ -21,7 +21,8 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::net::lookup_host;
 use tokio::time::{Instant, sleep};
 
-use crate::dns::{Host, Server, Transport, lock, opaque};
+use crate::dns::{Host, Server, Transport, opaque};
+use crate::sync::lock;
 
 /// How many questions may be open on a connection.
 const MAX_OPEN: usize = 4096;

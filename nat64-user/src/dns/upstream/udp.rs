@@ -11,7 +11,9 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::responds_to;
-use crate::dns::{MAX_UDP_PAYLOAD, lock, opaque, watch};
+use crate::dns::{MAX_UDP_PAYLOAD, opaque};
+use crate::socket::watch;
+use crate::sync::lock;
 
 /// How many sockets without a port are kept for later questions.
 const MAX_SPARE: usize = 256;

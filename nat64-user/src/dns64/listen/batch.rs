@@ -6,7 +6,7 @@ use std::{array, io, mem, ptr};
 
 use socket2::Socket;
 
-use super::packet_info::Control;
+use crate::socket::packet_info::Control;
 
 /// How many datagrams are read or sent at once.
 pub const BATCH: usize = 32;
@@ -107,7 +107,7 @@ pub fn send<'a, const N: usize>(
         let vector =
             libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
         let control =
-            if path.wildcard { Control::from_source(path.server) } else { (Control::EMPTY, 0) };
+            if path.wildcard { Control::from_source(path.server, 0) } else { (Control::EMPTY, 0) };
         Some((path.client, vector, control))
     });
     let count = parts.iter().flatten().count();

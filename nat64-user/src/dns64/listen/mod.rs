@@ -1,7 +1,6 @@
 //! The sockets on which clients ask.
 
 mod batch;
-mod packet_info;
 mod tcp;
 mod udp;
 
@@ -18,6 +17,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
 use super::Shared;
+use crate::socket::{packet_info, watch};
 
 /// The kernel's queues for a UDP socket, in bytes: a burst of some thousand messages.
 const UDP_BUFFER: usize = 1 << 20;
@@ -65,7 +65,7 @@ impl Listener {
             rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, UDP_BUFFER)
                 .or_else(|_| socket.set_recv_buffer_size(UDP_BUFFER))?;
             socket.set_send_buffer_size(UDP_BUFFER)?;
-            crate::dns::watch(socket, Interest::READABLE)
+            watch(socket, Interest::READABLE)
         };
         let udp = (0..runtime.metrics().num_workers()).map(udp).collect::<io::Result<_>>()?;
         let tcp = bind(Type::STREAM, true)?;

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::batch::MAX_QUERY;
-use super::{packet_info, small};
+use super::small;
 use crate::dns::ExtendedError;
 use crate::dns::proto::op::ResponseCode;
 use crate::dns64::Shared;
@@ -20,6 +20,7 @@ use crate::dns64::engine::{Arrival, Handled};
 use crate::dns64::query::Query;
 use crate::dns64::response::Response;
 use crate::kernel::clock;
+use crate::socket::packet_info;
 
 /// How long a client has to send a whole query, or to take a response.
 const IDLE: Duration = Duration::from_secs(10);

@@ -1,20 +1,12 @@
-//! By which interface and for which address a query came (RFC 3542 section 6).
+//! By which interface and for which address a datagram came (RFC 3542 section 6).
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::os::fd::AsRawFd;
 
-use libc::c_int;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-/// Linux's `cmsghdr`.
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Header {
-    length: usize,
-    level: c_int,
-    kind: c_int,
-}
+use super::{Header, control_data, set_option};
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -38,28 +30,23 @@ struct Info6 {
 pub struct Control(pub [u8; 40]);
 
 impl Control {
+    /// No message.
     pub const EMPTY: Self = Self([0; 40]);
 
     /// The address that was asked and the interface, from the first `length` bytes. There is none
     /// for a broadcast or multicast, which every server on the link would answer.
     pub fn read(&self, length: usize) -> Option<(IpAddr, u32)> {
-        let (header, data) = Header::read_from_prefix(self.0.get(..length)?).ok()?;
-        match (header.level, header.kind) {
-            (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                let (info, _) = Info4::read_from_prefix(data).ok()?;
-                (info.local == info.destination).then(|| (info.local.into(), info.interface))
-            }
-            (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                let (info, _) = Info6::read_from_prefix(data).ok()?;
-                let address = IpAddr::from(info.destination);
-                (!address.is_multicast()).then_some((address, info.interface))
-            }
-            _ => None,
+        let control = self.0.get(..length)?;
+        if let Some((address, interface)) = ipv6(control) {
+            return (!address.is_multicast()).then_some((address.into(), interface));
         }
+        let data = control_data(control, libc::IPPROTO_IP, libc::IP_PKTINFO)?;
+        let (info, _) = Info4::read_from_prefix(data).ok()?;
+        (info.local == info.destination).then(|| (info.local.into(), info.interface))
     }
 
-    /// The message that sends from `source` by whatever interface the routes say, and its length.
-    pub fn from_source(source: IpAddr) -> (Self, usize) {
+    /// The message that sends from `source` by `interface`, or with 0 as the routes say; and its length.
+    pub fn from_source(source: IpAddr, interface: u32) -> (Self, usize) {
         let write = |level, kind, data: &[u8]| {
             let (mut control, length) = (Self::EMPTY, size_of::<Header>() + data.len());
             let (header, rest) = control.0.split_at_mut(size_of::<Header>());
@@ -69,15 +56,21 @@ impl Control {
         };
         match source {
             IpAddr::V4(source) => {
-                let info = Info4 { interface: 0, local: source.octets(), destination: [0; 4] };
+                let info = Info4 { interface, local: source.octets(), destination: [0; 4] };
                 write(libc::IPPROTO_IP, libc::IP_PKTINFO, info.as_bytes())
             }
             IpAddr::V6(source) => {
-                let info = Info6 { destination: source.octets(), interface: 0 };
+                let info = Info6 { destination: source.octets(), interface };
                 write(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info.as_bytes())
             }
         }
     }
+}
+
+/// The destination and the interface of an IPv6 datagram, from its control messages.
+pub fn ipv6(control: &[u8]) -> Option<(Ipv6Addr, u32)> {
+    let data = control_data(control, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO)?;
+    Info6::read_from_prefix(data).ok().map(|(info, _)| (info.destination.into(), info.interface))
 }
 
 /// Has `socket`, and the connections that it accepts, keep the information.
@@ -86,14 +79,7 @@ pub fn enable(socket: &impl AsRawFd, ipv6: bool) -> io::Result<()> {
         true => (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
         false => (libc::IPPROTO_IP, libc::IP_PKTINFO),
     };
-    let (on, length): (c_int, _) = (1, size_of::<c_int>() as libc::socklen_t);
-    // SAFETY: the pointer and the length are those of `on`.
-    match unsafe {
-        libc::setsockopt(socket.as_raw_fd(), level, option, (&raw const on).cast(), length)
-    } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    set_option(socket, level, option, libc::c_int::from(true).as_bytes())
 }
 
 /// [`Control::read`] for a TCP connection.

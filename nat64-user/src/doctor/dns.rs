@@ -1,0 +1,61 @@
+//! Whether the DNS64 server's upstreams answer, and with what validation needs.
+
+use std::net::IpAddr;
+
+use futures_util::future::join_all;
+
+use super::finding::Check;
+use super::subject::Subject;
+use crate::config::{Dns64, Problem};
+use crate::dns::proto::op::Query;
+use crate::dns::proto::rr::{Name, RecordType};
+use crate::dns::{ExtendedError, Failure, Flags, Resolver, Server, Upstreams};
+
+pub async fn check(subject: &Subject, check: &mut Check<'_>) {
+    let Some(dns64) = &subject.config.dns64 else {
+        return check.ok("there is no [dns64]; clients need another DNS64 server, or a CLAT");
+    };
+    let own: Vec<IpAddr> = subject.inventory.addresses.iter().map(|it| it.local.addr()).collect();
+    let servers = match dns64.check_loop(&own).and_then(|()| dns64.servers(&own)) {
+        Ok(servers) if servers.is_empty() => {
+            return check
+                .fault("resolv.conf names no server; set `dns64.upstream`", subject.edit());
+        }
+        Ok(servers) => servers,
+        Err(problem) => return check.fault(problem, subject.edit()),
+    };
+    let outcomes = join_all(servers.iter().map(|server| ask(dns64, server))).await;
+    let none_serves = outcomes.iter().all(Result::is_err);
+    for (server, outcome) in servers.iter().zip(outcomes) {
+        let Err(failure) = outcome else {
+            let signed = if dns64.dnssec { ", and its answers validate" } else { "" };
+            check.ok(format_args!("the upstream {server} answers{signed}"));
+            continue;
+        };
+        let (is_fault, trouble, remedy) = match &failure {
+            failure if failure.is_unreachable() => (none_serves, "does not answer", ""),
+            failure if failure.is_dnssec() => (
+                none_serves,
+                "gives answers that do not validate",
+                ", or check the clock, or set `dnssec = false`",
+            ),
+            // It may still know the names that matter.
+            _ => (false, "does not resolve the root", ""),
+        };
+        let message = format!(
+            "the upstream {server} {trouble} ({failure}); name another in `dns64.upstream`{remedy}"
+        );
+        check.trouble(is_fault, message, subject.edit());
+    }
+}
+
+/// Asks for the root's SOA record, which every resolver has and which is signed.
+async fn ask(dns64: &Dns64, server: &Server) -> Result<(), Failure> {
+    let unusable = |why: String| Failure::new(ExtendedError::NETWORK_ERROR, why);
+    let of_file = |problem: Problem| unusable(problem.message);
+    let authorities = dns64.authorities().map_err(of_file)?;
+    let upstreams = Upstreams::new(std::slice::from_ref(server), &authorities, dns64.timeout)
+        .map_err(|error| unusable(error.to_string()))?;
+    let resolver = Resolver::new(upstreams, dns64.validator(dns64.anchors().map_err(of_file)?));
+    resolver.resolve(&Query::query(Name::root(), RecordType::SOA), Flags::default()).await.map(drop)
+}

@@ -1,0 +1,185 @@
+//! Firewall rules that drop what the gateway forwards or serves.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::process::Command;
+
+use super::finding::Check;
+use super::nftables::{Action, Chain, Packet, Ruleset};
+use super::subject::Subject;
+use crate::kernel::Tun;
+use crate::text::shell_word;
+use crate::wire::pcp;
+
+const TUN: &str = Tun::NAME;
+
+/// A chain that drops a packet.
+struct Obstacle<'r> {
+    chain: &'r Chain,
+    /// The rule or the policy.
+    cause: String,
+    /// Whether no doubtful rule could accept the packet first.
+    is_sure: bool,
+}
+
+fn obstacles<'r>(rules: &'r Ruleset, hook: &str, packet: Packet) -> Vec<Obstacle<'r>> {
+    let chains = rules.fates("filter", hook, packet).into_iter();
+    chains
+        .filter_map(|(chain, fates)| {
+            let last = fates.last().filter(|fate| fate.action == Action::Drop)?;
+            let cause =
+                last.rule.map_or(format!("the policy of the chain {chain}"), ToString::to_string);
+            Some(Obstacle {
+                chain,
+                cause,
+                is_sure: fates.iter().all(|it| it.action == Action::Drop),
+            })
+        })
+        .collect()
+}
+
+pub fn check(subject: &Subject, rules: Result<&Ruleset, &String>, check: &mut Check) {
+    legacy(check);
+    match rules {
+        Ok(rules) => {
+            forwarded(subject, rules, check);
+            served(subject, rules, check);
+        }
+        Err(why) => check.warning(
+            format_args!("the rules are unchecked: {why}"),
+            "apt-get install nftables && sudo nat64 doctor",
+        ),
+    }
+    check.otherwise(match subject.uses_xdp() {
+        true => "no rule drops translated traffic; what XDP translates meets none",
+        false => "no rule drops translated traffic",
+    });
+}
+
+/// A flow's first packet and its reply, each before and after translation.
+fn crossings(subject: &Subject) -> Vec<Packet<'_>> {
+    let under_prefix = subject.config.prefixes.first().map(|it| IpAddr::V6(it.prefix.network()));
+    let pool = subject.plan.blocks.first().map(|it| IpAddr::V4(Ipv4Addr::from(it.first())));
+    let first = |ipv6, from, to, source, destination| Packet {
+        ipv6,
+        from,
+        to: Some(to),
+        source,
+        destination,
+        protocol: "tcp",
+        port: None,
+        state: "new",
+    };
+    let inside = subject.inside().map(|device| first(true, &device.name, TUN, None, under_prefix));
+    let outside = subject.outside().map(|device| first(false, TUN, &device.name, pool, None));
+    let firsts = inside.chain(outside);
+    let replies = firsts.clone().map(|packet| Packet {
+        from: packet.to.unwrap_or_default(),
+        to: Some(packet.from),
+        source: packet.destination,
+        destination: packet.source,
+        state: "established",
+        ..packet
+    });
+    // Replies to the host's own address are steered to the device before netfilter.
+    let is_steered = subject.plan.blocks.iter().all(|block| block.is_shared());
+    firsts.chain(replies.filter(|reply| reply.ipv6 || !is_steered)).collect()
+}
+
+fn forwarded(subject: &Subject, rules: &Ruleset, check: &mut Check) {
+    let is_shared = subject.plan.shares_an_address();
+    let crossings = crossings(subject);
+    // Connection tracking takes a flow of which it sees only part for invalid.
+    let in_part = crossings.iter().filter(|_| is_shared || subject.uses_xdp());
+    let in_part = in_part.map(|&packet| Packet { state: "invalid", ..packet });
+    let mut named: Vec<String> = Vec::new();
+    for packet in crossings.iter().copied().chain(in_part) {
+        for Obstacle { chain, cause, is_sure } in obstacles(rules, "forward", packet) {
+            // The same two rules mend all that a chain drops.
+            let fix = [("iifname", "-i"), ("oifname", "-o")]
+                .map(|(nft, flag)| {
+                    chain.insert(&format!("{nft} {TUN} accept"), &format!("{flag} {TUN} -j ACCEPT"))
+                })
+                .join(" && ");
+            if named.contains(&fix) {
+                continue;
+            }
+            let (what, always) = match packet.state {
+                "invalid" => (
+                    "translated packets that connection tracking takes for invalid".into(),
+                    is_shared,
+                ),
+                _ => (
+                    format!(
+                        "forwarded packets from {} to {}",
+                        packet.from,
+                        packet.to.unwrap_or_default()
+                    ),
+                    true,
+                ),
+            };
+            let drops = if is_sure { "drops" } else { "may drop" };
+            check.trouble(is_sure && always, format_args!("{cause} {drops} {what}"), &fix);
+            named.push(fix);
+        }
+    }
+}
+
+fn served(subject: &Subject, rules: &Ruleset, check: &mut Check) {
+    let listeners = subject.config.dns64.iter().flat_map(|dns64| &dns64.listen);
+    let listeners = listeners.filter(|address| address.is_ipv6() && !address.ip().is_loopback());
+    let dns64 =
+        listeners.flat_map(|address| ["udp", "tcp"].map(|it| ("DNS64", it, address.port())));
+    let pcp = subject.config.pcp.iter().map(|_| ("PCP", "udp", pcp::SERVER_PORT));
+    for (service, protocol, port) in dns64.chain(pcp) {
+        for from in subject.inside().map(|device| device.name.as_str()) {
+            let packet = Packet {
+                ipv6: true,
+                from,
+                to: None,
+                source: None,
+                destination: None,
+                protocol,
+                port: Some(port),
+                state: "new",
+            };
+            for Obstacle { chain, cause, is_sure } in obstacles(rules, "input", packet) {
+                let drops = if is_sure { "drops" } else { "may drop" };
+                let fix = chain.insert(
+                    &format!("iifname {from:?} {protocol} dport {port} accept"),
+                    &format!("-i {} -p {protocol} --dport {port} -j ACCEPT", shell_word(from)),
+                );
+                let message =
+                    format!("{cause} {drops} {service} requests over {protocol} from {from}");
+                check.trouble(is_sure, message, fix);
+            }
+        }
+    }
+}
+
+/// The rules of the old iptables, which `nft` does not list.
+fn legacy(check: &mut Check) {
+    for (tool, names) in
+        [("iptables-legacy", "ip_tables_names"), ("ip6tables-legacy", "ip6_tables_names")]
+    {
+        // Asking the tool about a table that is not in use would load it.
+        let tables = std::fs::read_to_string(format!("/proc/net/{names}")).unwrap_or_default();
+        if !tables.lines().any(|table| table == "filter") {
+            continue;
+        }
+        let Ok(output) = Command::new(tool).args(["-w", "1", "-S", "FORWARD"]).output() else {
+            continue;
+        };
+        let rules = String::from_utf8_lossy(&output.stdout);
+        let ours = ["-i", "-o"].map(|flag| format!("FORWARD {flag} {TUN} -j ACCEPT"));
+        let drops = rules.contains("DROP") || rules.contains("REJECT");
+        if drops && !ours.iter().all(|rule| rules.contains(rule)) {
+            check.trouble(
+                !rules.contains("-j ACCEPT") && rules.contains("-P FORWARD DROP"),
+                format_args!(
+                    "the chain FORWARD of {tool} drops packets, and has no rules for {TUN}"
+                ),
+                ours.map(|rule| format!("{tool} -I {rule}")).join(" && "),
+            );
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Forwarding, the reverse-path filter and routes.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::finding::Check;
+use super::subject::Subject;
+use crate::config::Interface;
+use crate::dns::WELL_KNOWN_ADDRESSES;
+use crate::gateway::preflight;
+use crate::kernel::routes::{Way, has_ipv6_route, way_to};
+use crate::kernel::{Device, Tun, sysctl};
+use crate::text::shell_word;
+
+fn set(path: &str, value: &str) -> String {
+    format!("sysctl -w {}", sysctl::assignment(path, value))
+}
+
+pub fn forwarding(uplinks: &[Interface], check: &mut Check) {
+    for (family, setting) in preflight::forwarding_off(uplinks.iter()) {
+        check
+            .fault(format_args!("{family} forwarding is off"), format_args!("sysctl -w {setting}"));
+    }
+    check.otherwise("on for IPv4 and IPv6");
+}
+
+/// The way of IPv4 packets for which there is only the default route. No link has this address.
+async fn default_route(subject: &Subject) -> Option<u32> {
+    way_to(&subject.netlink, WELL_KNOWN_ADDRESSES[0].into()).await.map(|way| way.interface)
+}
+
+pub async fn reverse_path(subject: &Subject, check: &mut Check<'_>) {
+    for (path, needed) in Tun::sysctls() {
+        if let Some(value) = sysctl::read(&path).ok().filter(|value| value != needed) {
+            let message = format!("{path} is {value}, so translated packets may be dropped");
+            check.fault(message, set(&path, needed));
+        }
+    }
+    let default = default_route(subject).await;
+    let path = |name: &str| format!("net/ipv4/conf/{name}/rp_filter");
+    for uplink in subject.outside().filter(|uplink| Some(uplink.index) != default) {
+        // The kernel goes by the higher of the two.
+        let mode =
+            ["all", &uplink.name].map(|name| sysctl::read(&path(name)).ok()).into_iter().max();
+        if mode.flatten().is_some_and(|mode| mode == "1") {
+            let message = format!(
+                "it is strict on {}, which lacks the default route, so replies there are dropped",
+                uplink.name
+            );
+            check.warning(message, set(&path(&uplink.name), "2"));
+        }
+    }
+    check.otherwise("it passes translated packets and their replies");
+}
+
+pub async fn routes(subject: &Subject, check: &mut Check<'_>) {
+    if subject.running.is_some() {
+        for &network in &subject.plan.routes {
+            to_the_gateway(subject, network, check).await;
+        }
+    }
+    if let Some(uplink) = subject.outside().next() {
+        let (name, default) = (shell_word(&uplink.name), default_route(subject).await);
+        if subject.plan.blocks.is_empty() {
+            let message = "no uplink has an IPv4 address, and there is no [[pool]]";
+            check.fault(message, format_args!("ip address add ADDRESS/LENGTH dev {name}"));
+        }
+        if !subject.outside().any(|uplink| Some(uplink.index) == default) {
+            let via = if uplink.mac.is_some() { " via ROUTER" } else { "" };
+            let message =
+                "no IPv4 default route leads to an uplink, so only some networks are reached";
+            check.warning(message, format_args!("ip route replace default{via} dev {name}"));
+        }
+    }
+    for device in subject.inside() {
+        to_the_clients(subject, device, check).await;
+    }
+    check.otherwise("the prefixes, the pool, the clients and the uplink have theirs");
+}
+
+async fn to_the_gateway(subject: &Subject, network: IpNet, check: &mut Check<'_>) {
+    let own =
+        |address: IpAddr| subject.inventory.addresses.iter().any(|it| it.local.addr() == address);
+    let Some(sample) = network.hosts().find(|&address| !own(address)) else { return };
+    let way = way_to(&subject.netlink, sample).await;
+    if way.is_some_and(|way| way.interface == subject.plan.tun) {
+        return;
+    }
+    let ip = if sample.is_ipv6() { "ip -6" } else { "ip" };
+    let (cause, fix) = match way {
+        Some(Way { in_main_table: false, .. }) => {
+            ("a routing rule", format!("{ip} rule add to {network} lookup main priority 1"))
+        }
+        // The gateway puts its own back.
+        _ => ("another route", format!("{ip} route flush root {network}")),
+    };
+    check.fault(format_args!("{cause} keeps packets for {network} from {}", Tun::NAME), fix);
+}
+
+async fn to_the_clients(subject: &Subject, device: &Device, check: &mut Check<'_>) {
+    let disabled = format!("net/ipv6/conf/{}/disable_ipv6", device.name);
+    if sysctl::is_on(&disabled) {
+        return check.fault(format_args!("IPv6 is off on {}", device.name), set(&disabled, "0"));
+    }
+    let leads_there = has_ipv6_route(&subject.netlink, device.index).await;
+    if !leads_there.unwrap_or(true) {
+        check.warning(
+            format_args!(
+                "no IPv6 route leads to {}, so replies cannot reach clients there",
+                device.name
+            ),
+            format_args!("ip address add PREFIX::1/64 dev {}", shell_word(&device.name)),
+        );
+    }
+}

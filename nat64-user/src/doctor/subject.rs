@@ -1,0 +1,207 @@
+//! What the checks look at: the configuration, the host, and the gateway if one runs.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use ipnet::Ipv4Subnets;
+use nat64_common::policy::Block;
+use nat64_common::pref64::Pref64;
+
+use super::finding::{Check, Findings};
+use super::system;
+use crate::config::{self, Config, Interface, Pool, Prefix, Value, XdpMode};
+use crate::control::{Client, ClientError, Request, StateDir};
+use crate::gateway::{Plan, preflight};
+use crate::kernel::{Device, Inventory, Netlink, Tun};
+use crate::report::{Stats, Status};
+use crate::text::shell_word;
+
+pub struct Subject {
+    pub config: Config,
+    /// `None` for a gateway that was started with flags.
+    file: Option<PathBuf>,
+    pub running: Option<Running>,
+    pub netlink: Netlink,
+    pub inventory: Inventory,
+    pub plan: Plan,
+}
+
+/// What the gateway says of itself.
+pub struct Running {
+    pub status: Status,
+    pub stats: Stats,
+}
+
+impl Subject {
+    /// Gives `None`, and a finding that says why, if there is no configuration to go by.
+    pub async fn gather(
+        named: Option<&Path>,
+        folder: &StateDir,
+        findings: &mut Findings,
+    ) -> Result<Option<Self>> {
+        let netlink = Netlink::connect()?;
+        let inventory = netlink.inventory().await.context("cannot list the interfaces")?;
+        let running = ask(folder, named, &inventory, &mut findings.on("gateway"));
+        let tun = inventory.named(Tun::NAME).map(|device| device.index);
+        if let (Some(Running { status, .. }), None) = (&running, tun) {
+            findings.on("gateway").fault(
+                format_args!(
+                    "there is no {} here: it runs in another network namespace",
+                    Tun::NAME
+                ),
+                format_args!("nsenter --net --target {} nat64 doctor", status.pid),
+            );
+            return Ok(None);
+        }
+
+        let check = &mut findings.on("config");
+        let file = match (named, &running) {
+            (Some(file), _) => Some(file.into()),
+            (None, Some(running)) => running.status.config_file.as_ref().map(PathBuf::from),
+            (None, None) => Some(PathBuf::from(config::DEFAULT_PATH)).filter(|it| it.exists()),
+        };
+        let edit = edit(file.as_deref(), running.is_some());
+        let loaded = file
+            .as_deref()
+            .map(Config::load)
+            .and_then(|loaded| loaded.inspect_err(|error| check.fault(error, &edit)).ok());
+        let in_use = running.as_ref().map(|running| outline(&running.status));
+        let Some(config) = loaded.or(in_use) else { return Ok(None) };
+        config.warnings().iter().for_each(|warning| check.warning(warning, &edit));
+        if running.is_none() {
+            let names = config.gateway.inside.iter().chain(&config.gateway.outside);
+            if let Err(error) = preflight::interfaces(names, &inventory) {
+                check.fault(error, &edit);
+            }
+        }
+        let plan = match Plan::new(&config, &inventory, tun.unwrap_or_default()) {
+            Ok(plan) => plan,
+            Err(error) => {
+                check.fault(error, &edit);
+                return Ok(None);
+            }
+        };
+        plan.warnings.iter().for_each(|warning| check.warning(warning, &edit));
+        match &file {
+            Some(file) => check.otherwise(format_args!("{} is valid", file.display())),
+            None => check.otherwise("the gateway was started with flags"),
+        }
+        if running.is_none() {
+            system::programs(&config, &mut findings.on("kernel"));
+        }
+        Ok(Some(Self { config, file, running, netlink, inventory, plan }))
+    }
+
+    /// The command with which to change the configuration.
+    pub fn edit(&self) -> String {
+        edit(self.file.as_deref(), self.running.is_some())
+    }
+
+    /// The same for a key that needs a restart.
+    pub fn restart(&self) -> String {
+        format!("{} && systemctl restart nat64", edit(self.file.as_deref(), false))
+    }
+
+    /// Those of `names` that the host has.
+    pub fn devices<'s>(
+        &'s self,
+        names: &'s [Interface],
+    ) -> impl Iterator<Item = &'s Device> + Clone {
+        names.iter().filter_map(|name| self.inventory.named(name.as_str()))
+    }
+
+    pub fn inside(&self) -> impl Iterator<Item = &Device> + Clone {
+        self.devices(&self.config.gateway.inside)
+    }
+
+    pub fn outside(&self) -> impl Iterator<Item = &Device> + Clone {
+        self.devices(&self.config.gateway.outside)
+    }
+
+    /// The parts of the pool that are the host's own addresses.
+    pub fn shared_blocks(&self) -> impl Iterator<Item = &Block> {
+        self.plan.blocks.iter().filter(|block| block.is_shared())
+    }
+
+    /// Whether some packets bypass netfilter, or will.
+    pub fn uses_xdp(&self) -> bool {
+        match &self.running {
+            Some(running) => running.status.interfaces.iter().any(|it| it.xdp_egress),
+            None => self.config.gateway.xdp != XdpMode::Off,
+        }
+    }
+}
+
+fn ask(
+    folder: &StateDir,
+    named: Option<&Path>,
+    inventory: &Inventory,
+    check: &mut Check,
+) -> Option<Running> {
+    let both = || {
+        let status = Client::one(folder, &Request::Status)?;
+        Ok(Running { status, stats: Client::one(folder, &Request::Stats)? })
+    };
+    match both() {
+        Ok(running) if running.status.drained => {
+            check.warning(running.status.summary(), "nat64 drain --undo");
+            return Some(running);
+        }
+        Ok(running) => {
+            // The other checks name the commands that make it ready.
+            match running.status.ready {
+                true => check.ok(running.status.summary()),
+                false => check.fault(running.status.summary(), "nat64 status"),
+            }
+            return Some(running);
+        }
+        Err(ClientError::NotRunning(_)) => {
+            let left = inventory.named(Tun::NAME).map_or(
+                "",
+                |_| ", but the programs of one are in the kernel, where nothing expires without it",
+            );
+            let start = match named {
+                Some(file) => format!("nat64 run -c {}", shell_word(&file.to_string_lossy())),
+                None if Path::new(config::DEFAULT_PATH).exists() => "systemctl start nat64".into(),
+                None => "nat64 run --inside INTERFACE --outside INTERFACE".into(),
+            };
+            // A file is named to try it before the start.
+            let is_fault = named.is_none() || !left.is_empty();
+            check.trouble(
+                is_fault,
+                format_args!("none runs with the state folder {folder}{left}"),
+                start,
+            );
+        }
+        Err(error @ ClientError::NotRoot) => check.fault(error, "sudo nat64 doctor"),
+        Err(error) => check.fault(error, "systemctl restart nat64"),
+    }
+    None
+}
+
+fn edit(file: Option<&Path>, is_running: bool) -> String {
+    let path = shell_word(&file.unwrap_or(Path::new(config::DEFAULT_PATH)).to_string_lossy());
+    let then = match (file, is_running) {
+        (Some(_), true) => "reload".into(),
+        _ => format!("check -c {path}"),
+    };
+    format!("${{EDITOR:-vi}} {path} && nat64 {then}")
+}
+
+/// As much of a gateway's configuration as its status shows.
+fn outline(status: &Status) -> Config {
+    let other_than = |role: &str| {
+        let interfaces = status.interfaces.iter().filter(|interface| interface.role != role);
+        interfaces.filter_map(|interface| Value::from_text(&interface.name).ok()).collect()
+    };
+    let mut config = Config::new(other_than("outside"), other_than("inside"));
+    let prefixes = status.prefixes.iter().filter_map(|text| Pref64::from_text(text).ok());
+    config.prefixes = prefixes.map(Prefix::from).collect();
+    for run in &status.pool {
+        for ports in run.ports.iter().map(|text| Value::from_text(text).ok()) {
+            let networks = Ipv4Subnets::new(run.first, run.last, 0);
+            config.pools.extend(networks.map(|addresses| Pool { addresses, ports }));
+        }
+    }
+    config
+}

@@ -1,0 +1,62 @@
+//! Reads the configurations of Jool and Tayga. `docs/migration.md` lists what becomes of each key.
+
+mod draft;
+mod jool;
+mod json;
+mod pool4;
+mod tayga;
+mod words;
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+
+use draft::Draft;
+pub use draft::Note;
+use serde::Serialize;
+
+use crate::config::{Config, Error, Interface};
+
+/// The translator that a file is for.
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Origin {
+    /// The JSON file of `jool file handle`, from Jool 3.5 on
+    Jool,
+    /// tayga.conf
+    Tayga,
+}
+
+/// The interfaces, which neither kind of file names.
+#[derive(Default)]
+#[allow(missing_docs)]
+pub struct Sides {
+    pub inside: Vec<Interface>,
+    pub outside: Vec<Interface>,
+}
+
+/// The JSON of `nat64 import`.
+#[derive(Debug, Serialize)]
+pub struct Import {
+    /// A valid configuration file.
+    pub config: String,
+    /// Each setting that it lacks or changes.
+    pub notes: BTreeSet<Note>,
+}
+
+/// The equivalent of the file that holds `text`.
+pub fn import(origin: Origin, text: &str, sides: &Sides) -> Result<Import, Error> {
+    let mut draft = Draft::default();
+    match origin {
+        Origin::Jool => jool::read(text, &mut draft)?,
+        Origin::Tayga => tayga::read(text, &mut draft)?,
+    }
+    let config = draft.write(sides);
+    if let Ok(Err(problem)) = toml::from_str(&config).map(|config: Config| config.check()) {
+        return Err(Error::new(format!(
+            "its equivalent is not valid at `{}`: {problem}",
+            problem.key
+        )));
+    }
+    Ok(Import { config, notes: draft.notes })
+}

@@ -1,0 +1,76 @@
+//! From Jool's pool, which has ports for each protocol apart, to one for all.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Subnets;
+use nat64_common::wire::Protocol;
+
+use super::draft::Draft;
+use crate::config::{Network4, Pool, PortSpan};
+
+pub struct Entry {
+    pub protocol: Protocol,
+    pub addresses: Network4,
+    pub ports: PortSpan,
+}
+
+pub fn merge(entries: &[Entry], draft: &mut Draft) -> Vec<Pool> {
+    let bits = |address: Ipv4Addr| u64::from(address.to_bits());
+    let ends =
+        |entry: &Entry| [bits(entry.addresses.network()), bits(entry.addresses.broadcast()) + 1];
+    let mut edges: Vec<u64> = entries.iter().flat_map(ends).collect();
+    edges.sort_unstable();
+    edges.dedup();
+
+    let mut runs: Vec<(u64, u64, Vec<PortSpan>)> = Vec::new();
+    for &[start, end] in edges.array_windows() {
+        let first = Ipv4Addr::from_bits(start as u32);
+        let here: Vec<&Entry> = entries.iter().filter(|it| it.addresses.contains(&first)).collect();
+        let [tcp, udp, icmp] = [Protocol::Tcp, Protocol::Udp, Protocol::Icmp].map(|protocol| {
+            union(here.iter().filter(|it| it.protocol == protocol).map(|it| it.ports).collect())
+        });
+        // The host may be using a port that only one of the two has.
+        let choices = [&intersection(&tcp, &udp), &tcp, &udp, &icmp];
+        let ports =
+            choices.into_iter().find(|ports| !ports.is_empty()).cloned().unwrap_or_default();
+        if [&tcp, &udp, &icmp].iter().any(|own| **own != ports) {
+            let list: Vec<String> = ports.iter().map(ToString::to_string).collect();
+            let message = format!(
+                "from {first} on the protocols' ports differ; all now have {}",
+                list.join(" and ")
+            );
+            draft.note("pool4", message);
+        }
+        match runs.last_mut() {
+            Some((_, last, same)) if *same == ports => *last = end,
+            _ => runs.push((start, end, ports)),
+        }
+    }
+    let pools = |&(start, end, ref ports): &(u64, u64, Vec<PortSpan>)| -> Vec<Pool> {
+        let networks = Ipv4Subnets::new((start as u32).into(), ((end - 1) as u32).into(), 0);
+        networks
+            .flat_map(|addresses| ports.iter().map(move |&it| Pool { addresses, ports: Some(it) }))
+            .collect()
+    };
+    runs.iter().flat_map(pools).collect()
+}
+
+fn union(mut spans: Vec<PortSpan>) -> Vec<PortSpan> {
+    spans.sort_unstable();
+    spans.dedup_by(|next, kept| {
+        let touches = next.first <= kept.last.saturating_add(1);
+        if touches {
+            kept.last = kept.last.max(next.last);
+        }
+        touches
+    });
+    spans
+}
+
+fn intersection(one: &[PortSpan], other: &[PortSpan]) -> Vec<PortSpan> {
+    let pairs = one.iter().flat_map(|&a| other.iter().map(move |&b| (a, b)));
+    let common = |(a, b): (PortSpan, PortSpan)| {
+        a.overlaps(b).then(|| PortSpan { first: a.first.max(b.first), last: a.last.min(b.last) })
+    };
+    pairs.filter_map(common).collect()
+}
