@@ -7,12 +7,14 @@ mod demo;
 #[path = "../../nat64-user/build/digest.rs"]
 mod digest;
 mod lint;
+mod package;
 mod paths;
 mod setup;
 mod shell;
 mod soak;
 mod test;
 mod toolchain;
+mod tools;
 mod vm;
 
 use std::process::ExitCode;
@@ -31,6 +33,8 @@ enum Task {
     Lint,
     /// Run the lints and all tests
     Test(test::Options),
+    /// Build a .deb and a tarball
+    Package(package::Options),
     /// Send traffic through a gateway in network namespaces
     Demo(demo::Options),
     /// Measure the release binary beside its peers
@@ -45,6 +49,7 @@ fn main() -> ExitCode {
         Task::Build(options) => build::run(&options),
         Task::Lint => lint::run(),
         Task::Test(options) => test::run(&options),
+        Task::Package(options) => package::run(&options),
         Task::Demo(options) => demo::run(&options),
         Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),

@@ -29,8 +29,20 @@ const OPERATIONS: &[&str] = &["bird2", "keepalived", "logrotate", "tshark"];
 const ANNOUNCING: &[&str] =
     &["dnsmasq-base", "kea-dhcp4-server", "kea-dhcp6-server", "ndisc6", "radvd", "tshark"];
 
+/// What the package, `doctor`, `top`, `import` and the alert rules are tested with.
+const TOOLS: &[&str] = &[
+    "dns-root-data",
+    "iptables",
+    "jool-tools",
+    "man-db",
+    "procps",
+    "prometheus",
+    "systemd",
+    "tmux",
+];
+
 /// Installs the eBPF toolchain and the tests' peers.
 pub fn run() -> Result<()> {
-    apt::install(&[LAB, PEERS, OPERATIONS, ANNOUNCING, DNS].concat())?;
+    apt::install(&[LAB, PEERS, OPERATIONS, ANNOUNCING, DNS, TOOLS].concat())?;
     Toolchain::install().map(drop)
 }

@@ -33,6 +33,15 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 pub fn cargo(arguments: &[&str]) -> Command {
     let mut cargo = Command::new("cargo");
     cargo.current_dir(paths::repository()).args(arguments);
+    // Cargo has set these for xtask. Build scripts that watch them would run again for nothing.
+    let is_ours = |name: &OsString| {
+        ["CARGO_MANIFEST_", "CARGO_PKG_"]
+            .iter()
+            .any(|start| name.to_string_lossy().starts_with(start))
+    };
+    for name in std::env::vars_os().map(|(name, _)| name).filter(is_ours) {
+        cargo.env_remove(name);
+    }
     cargo
 }
 

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::shell::{Run, cargo, is_root, say};
-use crate::{build, lint, setup, vm};
+use crate::{build, lint, package, setup, vm};
 
 /// The tests of the `e2e` binary that always run on the older kernel too.
 const SMOKE: &str = "smoke";
@@ -39,6 +39,7 @@ fn all_here(filters: &[String]) -> Result<()> {
     build::check_object()?;
     lint::run()?;
     let nat64 = build::nat64(false)?;
+    let packages = package::build_from(&nat64, true)?;
 
     say("running the tests");
     let mut test = cargo(&["test", "--workspace", "--no-fail-fast"]);
@@ -46,7 +47,7 @@ fn all_here(filters: &[String]) -> Result<()> {
         // Only the test binaries run as root, so that what cargo builds stays the user's.
         test.args(["--config", "target.'cfg(all())'.runner = ['sudo', '--preserve-env']"]);
     }
-    test.arg("--").args(filters).env("NAT64_BIN", &nat64).run()?;
+    test.arg("--").args(filters).env("NAT64_BIN", &nat64).env("NAT64_PACKAGES", packages).run()?;
     smoke_in_vm(&nat64)
 }
 
@@ -59,6 +60,7 @@ fn smoke_in_vm(nat64: &Path) -> Result<()> {
 
 fn all_in_vm(options: &Options) -> Result<()> {
     let nat64 = build::nat64(false)?;
+    package::build_from(&nat64, true)?;
     let tests = lab_tests(options.test.as_deref())?;
     ensure!(!tests.is_empty(), "nat64-lab has no such test binary");
     let arguments = [&["--include-ignored".to_owned()], &options.filters[..]].concat();

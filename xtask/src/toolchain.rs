@@ -6,6 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use crate::shell::{Run, path_with, say};
+use crate::tools::Tool;
 use crate::{apt, paths};
 
 /// The target that the kernel programs are built for.
@@ -17,7 +18,7 @@ const RUSTFLAGS: &str = concat!(
     r#"--cfg=bpf_target_arch="x86_64" -Cdebuginfo=2 -Clink-arg=--btf -Ctarget-cpu=v3"#,
     " -Clink-arg=--disable-expand-memcpy-in-order",
 );
-const LINKER_VERSION: &str = "0.13.0";
+const LINKER: Tool = Tool { name: "bpf-linker", version: "0.13.0" };
 const LLVM: &str = "/usr/lib/llvm-22";
 
 /// An installed toolchain for [`TARGET`].
@@ -116,26 +117,14 @@ fn nightly_has(component: &str) -> bool {
     list.lines().any(|line| line.starts_with(component))
 }
 
-/// A linker that has to be built goes to the cache, so that the user's own is not replaced.
 fn install_linker() -> Result<Option<PathBuf>> {
-    let is_right = |linker: &Path| {
-        let version = Command::new(linker).arg("--version").probe().unwrap_or_default();
-        version.split_whitespace().any(|word| word == LINKER_VERSION)
-    };
-    if is_right(Path::new("bpf-linker")) {
+    if LINKER.is(Path::new(LINKER.name)) {
         return Ok(None);
     }
-    let root = paths::cache("bpf-linker")?;
-    if !is_right(&root.join("bin/bpf-linker")) {
-        apt::install(&["g++", "llvm-22-dev", "libpolly-22-dev", "libzstd-dev", "zlib1g-dev"])?;
-        say(format_args!("building bpf-linker in {} (once, a few minutes)", root.display()));
-        Command::new("cargo")
-            .args(["install", "bpf-linker", "--version", LINKER_VERSION, "--locked"])
-            .args(["--no-default-features", "--features", "llvm-22", "--root"])
-            .arg(&root)
-            .env("PATH", path_with(format!("{LLVM}/bin")))
-            .env("LLVM_PREFIX", LLVM)
-            .run()?;
-    }
-    Ok(Some(root.join("bin")))
+    let prepare = |cargo: &mut Command| {
+        cargo.args(["--features", "llvm-22"]);
+        cargo.env("PATH", path_with(format!("{LLVM}/bin"))).env("LLVM_PREFIX", LLVM);
+        apt::install(&["g++", "llvm-22-dev", "libpolly-22-dev", "libzstd-dev", "zlib1g-dev"])
+    };
+    LINKER.install(prepare).map(Some)
 }

@@ -94,10 +94,17 @@ fn start_log(level: LevelFilter) {
         .with_ansi(has_colour(&io::stderr()))
         .with_target(false)
         .log_internal_errors(false);
+    let format = if logs_to_journal() { format.without_time().boxed() } else { format.boxed() };
     // The libraries' own messages are of use only to someone who asks for details.
     let libraries = if level >= LevelFilter::DEBUG { level } else { LevelFilter::OFF };
     tracing_subscriber::registry()
         .with(format)
         .with(Targets::new().with_target("nat64", level).with_default(libraries))
         .init();
+}
+
+/// Whether standard error goes to systemd's journal, which notes the time itself.
+fn logs_to_journal() -> bool {
+    let stream = rustix::fs::fstat(io::stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use data_encoding::BASE64;
 use nat64_common::trace::{Ends, Record, Snapshot, Verdict};
-use nat64_common::wire::{Addr6, Be16, Bytes, Direction, Ipv4Header, Protocol, number};
+use nat64_common::wire::{Addr6, Be16, Bytes, Direction, Ipv4Header, Ipv6Header, Protocol, number};
 use nat64_common::{icmp, tcp};
 use serde::{Deserialize, Serialize};
 
@@ -101,7 +101,7 @@ impl Packet {
         let ends = Ends::read(snapshot, 0);
         let [source, destination] = ends.as_ref().map_or(["?".into(), "?".into()], sockets);
         Self {
-            protocol: ends.as_ref().map_or("?".into(), protocol),
+            protocol: ends.as_ref().map_or("?".into(), |it| protocol(it, carried(snapshot, it))),
             source,
             destination,
             length: snapshot.length,
@@ -119,11 +119,17 @@ impl fmt::Display for Packet {
     }
 }
 
-fn protocol(ends: &Ends) -> String {
-    match Protocol::from_number(ends.number, ends.direction) {
+fn protocol(ends: &Ends, number: u8) -> String {
+    match Protocol::from_number(number, ends.direction) {
         Some(protocol) => protocol.name().into(),
-        None => format!("ip-proto-{}", ends.number),
+        None => format!("ip-proto-{number}"),
     }
+}
+
+/// The protocol number of a packet, or of the one that it is a fragment of.
+fn carried(snapshot: &Snapshot, ends: &Ends) -> u8 {
+    let is_fragment = ends.direction == Direction::Outbound && ends.number == number::FRAGMENT;
+    snapshot.read(Ipv6Header::LEN).filter(|_| is_fragment).unwrap_or(ends.number)
 }
 
 fn sockets(ends: &Ends) -> [String; 2] {
@@ -185,7 +191,11 @@ fn detail(snapshot: &Snapshot, ends: &Ends) -> Option<String> {
             };
             let quoted = ends.quote().and_then(|offset| Ends::read(snapshot, offset));
             Some(quoted.map_or(name.clone(), |quoted| {
-                format!("{name} about {} {}", protocol(&quoted), sockets(&quoted).join(" > "))
+                format!(
+                    "{name} about {} {}",
+                    protocol(&quoted, quoted.number),
+                    sockets(&quoted).join(" > ")
+                )
             }))
         }
     }

@@ -11,12 +11,6 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-fn nat64(arguments: &str) -> Command {
-    let mut command = Command::new(Gateway::binary());
-    command.args(arguments.split_whitespace());
-    command
-}
-
 #[test]
 fn status_shows_the_prefixes_the_pool_and_each_interfaces_tier() {
     let lab = Lab::new(Offloads::XdpReady);
@@ -172,20 +166,4 @@ fn check_accepts_the_manuals_example_and_locates_a_mistake() {
     assert_mentions(&succeeds(&mut check(&example("configuration.md", "[[static]]"))), &["valid"]);
     let mistake = "[gateway]\ninside = \"lan0\"\noutsde = \"wan0\"\n";
     assert_mentions(&fails(&mut check(mistake)), &["nat64.toml, line 3", "outsde", "`outside`"]);
-}
-
-#[test]
-fn the_manual_names_every_command_and_flag() {
-    let (page, help) = (manual("commands.md"), succeeds(&mut nat64("--help")));
-    let rows = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-    let commands = rows.map_while(|row| row.split_whitespace().next());
-    let commands: Vec<_> = commands.filter(|&command| command != "help").collect();
-    assert!(commands.contains(&"run"), "{help}");
-    for command in commands {
-        assert_mentions(&page, &[&format!("nat64 {command}")]);
-        let help = succeeds(&mut nat64(&format!("{command} --help")));
-        let words = help.split(|character: char| character != '-' && !character.is_alphanumeric());
-        let flags: Vec<_> = words.filter(|word| word.starts_with("--")).collect();
-        assert_mentions(&page, &flags);
-    }
 }

@@ -144,6 +144,13 @@ impl Settings {
     }
 }
 
+/// A command that needs no gateway.
+pub fn nat64(arguments: &str) -> Command {
+    let mut command = Command::new(Gateway::binary());
+    command.args(arguments.split_whitespace());
+    command
+}
+
 /// The standard output of a command that must succeed.
 #[track_caller]
 pub fn succeeds(command: &mut Command) -> String {

@@ -17,6 +17,7 @@ enter_host_files() {
     mount -t proc proc /new/proc
     mount -t sysfs sys /new/sys
     mount -t bpf bpf /new/sys/fs/bpf
+    mount -t cgroup2 cgroup /new/sys/fs/cgroup
     mount -t devtmpfs dev /new/dev
     mount -t tmpfs -o size=75% run /new/run
     ln -s /proc/self/fd /new/dev/fd

@@ -16,9 +16,9 @@ use nat64_lab::virtio;
 
 use self::kernel::Kernel;
 use crate::shell::say;
-use crate::{apt, paths};
+use crate::{apt, package, paths};
 
-const PACKAGES: &[&str] = &["qemu-system-x86", "cpio", "kmod", "jool-tools", "wireguard-tools"];
+const PACKAGES: &[&str] = &["qemu-system-x86", "cpio", "kmod", "wireguard-tools"];
 /// How many times longer the lab waits under emulation.
 const SLOWDOWN: u32 = 5;
 /// The exit status of `timeout` when the time is up.
@@ -59,7 +59,7 @@ fn job(kernel: &Kernel, nat64: &Path, tests: &[PathBuf], arguments: &[String]) -
     let arguments = arguments.iter().map(|word| quote(word)).collect::<Vec<_>>().join(" ");
     format!(
         r#"set -e
-        export NAT64_BIN=/run/nat64-bin NAT64_LAB_SLOW={SLOWDOWN}
+        export NAT64_BIN=/run/nat64-bin NAT64_PACKAGES={packages} NAT64_LAB_SLOW={SLOWDOWN}
         ip link set lo up
         mkdir -p /lib/modules
         mount --bind {modules} /lib/modules
@@ -76,6 +76,7 @@ fn job(kernel: &Kernel, nat64: &Path, tests: &[PathBuf], arguments: &[String]) -
         exit $status
         "#,
         modules = path(&kernel.root.join("lib/modules")),
+        packages = path(&package::folder_for(nat64)),
         nat64 = path(nat64),
         folder = path(&paths::repository().join("tests")),
     )

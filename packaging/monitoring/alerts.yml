@@ -1,0 +1,96 @@
+# Prometheus alert rules. They expect the gateways in a scrape job named "nat64".
+groups:
+  - name: nat64
+    rules:
+      - alert: Nat64Unreachable
+        expr: up{job="nat64"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} gives no metrics"
+          description: Without its daemon the kernel goes on translating, but DNS64 is silent and nothing expires.
+      - alert: Nat64NotTranslating
+        expr: nat64_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not translate"
+          description: Run `nat64 doctor` there.
+      - alert: Nat64RefusesFlows
+        expr: rate(nat64_drops_total{reason=~"no_port|table_full"}[5m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses new flows ({{ $labels.reason }})"
+          description: Add pool addresses for no_port, and raise sessions.max for table_full.
+      - alert: Nat64TableFilling
+        expr: nat64_session_table_used / nat64_session_table_size > 0.8
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The session table of {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
+          description: Raise sessions.max, and restart.
+      - alert: Nat64PoolFilling
+        expr: nat64_pool_fullest_address_ratio > 0.8
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A pool address of {{ $labels.instance }} has {{ $value | humanizePercentage }} of its {{ $labels.protocol }} ports bound"
+          description: Add addresses or ports to the pool, and reload.
+      - alert: Nat64ClientAtQuota
+        expr: rate(nat64_drops_total{reason="quota"}[5m]) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "A client of {{ $labels.instance }} is at its quota"
+          description: Find it with `nat64 top`, or raise subscribers.max_sessions.
+      - alert: Nat64DaemonOverloaded
+        expr: rate(nat64_drops_total{reason="daemon_queue"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} drops fragments and ICMP errors"
+          description: Find their source with `nat64 trace`, or raise gateway.lowest_ipv6_mtu.
+      - alert: Nat64LeftDrained
+        expr: nat64_drained == 1
+        for: 4h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has been drained for four hours"
+          description: Run `nat64 drain --undo` there once the work is done.
+      - alert: Nat64NoDnsUpstream
+        expr: max without (upstream) (nat64_dns_upstream_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No DNS upstream answers {{ $labels.instance }}"
+          description: Run `nat64 doctor` there.
+      - alert: Nat64DnsFailing
+        expr: >-
+          sum without (outcome) (rate(nat64_dns_queries_total{outcome=~"bogus|failed"}[5m]))
+          / sum without (outcome) (rate(nat64_dns_queries_total[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the DNS queries to {{ $labels.instance }} fail"
+          description: Check its clock and its upstreams with `nat64 doctor`.
+      - alert: Nat64NotAdvertising
+        expr: nat64_ra_advertising == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sends no router advertisements on {{ $labels.interface }}"
+          description: "`nat64 status` says why."
+      - alert: Nat64LogLosesRecords
+        expr: increase(nat64_log_lost_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The log of {{ $labels.instance }} has lost records ({{ $labels.stage }})"
+          description: "`nat64 who` cannot answer for that time. Check the disk and the collectors."
+      - alert: Nat64LogSinkDown
+        expr: nat64_log_sink_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its log to {{ $labels.sink }}"
+          description: Records wait in a queue, and are lost once that is full.

@@ -1,0 +1,371 @@
+//! `nat64 doctor` finds each thing that is broken for it, and its own command mends it.
+
+use std::fs;
+
+use nat64_lab::dns::{Daemon, Dns, RESOLVER, Stub, Zone};
+use nat64_lab::*;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::support::*;
+
+/// The findings other than "ok". The exit status must agree with them.
+#[track_caller]
+fn troubles(gateway: &Gateway, flags: &str) -> Vec<Value> {
+    let output = gateway.command(&format!("doctor --json {flags}")).output().unwrap();
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let findings = report["findings"].as_array().unwrap().iter();
+    let troubles: Vec<Value> = findings.filter(|it| it["level"] != "ok").cloned().collect();
+    assert_eq!(output.status.success(), troubles.iter().all(|it| it["level"] == "warning"));
+    assert!(troubles.iter().all(|it| it["fix"].is_string()), "{report:#}");
+    troubles
+}
+
+/// Waits for the finding, and returns its command.
+#[track_caller]
+fn finds(gateway: &Gateway, (level, check, phrase): (&str, &str, &str)) -> String {
+    let (mut all, mut found) = (Vec::new(), None);
+    let fits = |it: &&Value| {
+        it["level"] == level
+            && it["check"] == check
+            && it["message"].as_str().unwrap().contains(phrase)
+    };
+    time::holds_within(time::patience(), || {
+        all = troubles(gateway, "");
+        found = all.iter().find(fits).map(|it| it["fix"].as_str().unwrap().to_owned());
+        found.is_some()
+    });
+    found.unwrap_or_else(|| panic!("no {level} of {check} says `{phrase}`: {all:#?}"))
+}
+
+#[track_caller]
+fn shell(lab: &Lab, script: &str) {
+    succeeds(lab.gateway.command("sh").args(["-ec", script]));
+}
+
+#[track_caller]
+fn finds_nothing(gateway: &Gateway) {
+    let mut all = Vec::new();
+    let is_clean = time::holds_within(time::patience(), || {
+        all = troubles(gateway, "");
+        all.is_empty()
+    });
+    assert!(is_clean, "{all:#?}");
+}
+
+/// For each row: breaks the host, runs the commands of the findings, and uses the gateway.
+#[track_caller]
+fn mends(lab: &Lab, gateway: &Gateway, rows: &[(&str, &[(&str, &str, &str)])]) {
+    let services = lab.serve();
+    for (damage, expected) in rows {
+        shell(lab, damage);
+        expected.iter().for_each(|&finding| shell(lab, &finds(gateway, finding)));
+        finds_nothing(gateway);
+        lab.browse(&services);
+        lab.gateway.run("nft flush ruleset");
+    }
+}
+
+#[test]
+fn a_sound_gateway_passes_every_check() {
+    let lab = Lab::new(Offloads::XdpReady);
+    let dns = Dns::start(&lab.server, &[Zone::signed("example.", "")]);
+    let anchors = format!("trust_anchors = {:?}", dns.trust_anchor());
+    let tables =
+        format!("[dns64]\nupstream = '{RESOLVER}'\n{anchors}\n[pcp]\n[[ra]]\ninterface = 'lan0'");
+    for rules in [example("hosts.md", "policy drop"), example("hosts.md", "masquerade")] {
+        succeeds(lab.gateway.command("nft").arg(rules));
+    }
+    let gateway = Gateway::start(&lab.gateway, &config_without_pool("", &tables));
+    for phrase in ["DNS64 requests over udp", "DNS64 requests over tcp", "PCP requests"] {
+        shell(&lab, &finds(&gateway, ("fault", "firewall", phrase)));
+    }
+    finds_nothing(&gateway);
+    let report = gateway.cli("doctor");
+    let checks: Vec<_> =
+        report.lines().map(|line| line.split_whitespace().nth(1).unwrap()).collect();
+    assert_eq!(
+        checks.join(" "),
+        "kernel privileges gateway config forwarding rp_filter routes tiers tiers offloads mtu \
+         firewall masquerade ports headroom drops dns advertisers"
+    );
+    assert_mentions(&report, &["lan0, inside: xdp", "answers validate"]);
+
+    // The lab's root is not signed with the real root's keys.
+    gateway.reload(&config_without_pool("", &tables.replace(&anchors, "")));
+    finds(&gateway, ("fault", "dns", "do not validate"));
+}
+
+#[test]
+fn it_mends_forwarding_and_the_reverse_path_filter() {
+    let lab = Lab::new(Offloads::Stock);
+    let gateway = start_sharing(&lab, "xdp = 'off'");
+    mends(
+        &lab,
+        &gateway,
+        &[
+            ("sysctl net.ipv4.ip_forward=0", &[("fault", "forwarding", "IPv4")]),
+            ("sysctl net.ipv4.conf.wan0.forwarding=0", &[("fault", "forwarding", "IPv4")]),
+            ("sysctl net.ipv6.conf.all.forwarding=0", &[("fault", "forwarding", "IPv6")]),
+            (
+                "sysctl net.ipv4.conf.nat64-tun.rp_filter=1",
+                &[("fault", "rp_filter", "nat64-tun/rp_filter")],
+            ),
+            (
+                "sysctl net.ipv4.ip_local_port_range='20000 65000'",
+                &[("warning", "ports", "20000-65000")],
+            ),
+        ],
+    );
+}
+
+#[test]
+fn it_mends_routes() {
+    let lab = Lab::new(Offloads::Stock);
+    let gateway = start(&lab, "xdp = 'off'");
+    mends(
+        &lab,
+        &gateway,
+        &[
+            ("ip route add 2001:db8:64::/97 dev lan0", &[("fault", "routes", "another route")]),
+            ("ip route add 203.0.113.0/29 dev wan0", &[("fault", "routes", POOL)]),
+            (
+                "ip -6 route add default dev lan0 table 9; ip -6 rule add lookup 9 priority 9",
+                &[("fault", "routes", "a routing rule")],
+            ),
+        ],
+    );
+    shell(&lab, "ip route delete default; sysctl net.ipv4.conf.all.rp_filter=1");
+    shell(&lab, &finds(&gateway, ("warning", "rp_filter", "strict on wan0")));
+    let fix = finds(&gateway, ("warning", "routes", "default route"));
+    shell(&lab, &fix.replace("ROUTER", &SERVER.to_string()));
+    shell(
+        &lab,
+        "ip -6 rule delete priority 9; ip -6 route flush table 9; ip address flush dev lan0 scope global",
+    );
+    shell(&lab, &finds(&gateway, ("warning", "routes", "lan0")).replace("PREFIX", "2001:db8:1"));
+    finds_nothing(&gateway);
+}
+
+#[test]
+fn it_mends_tiers_offloads_and_mtus() {
+    let lab = Lab::new(Offloads::Stock);
+    let (services, gateway) = (lab.serve(), start(&lab, ""));
+    for side in ["lan0", "wan0"] {
+        shell(&lab, &finds(&gateway, ("warning", "tiers", side)));
+    }
+    finds_nothing(&gateway);
+    lab.client.tcp_round_trip(ECHO, BULK);
+    assert_mentions(
+        &finds(&gateway, ("warning", "offloads", "peer of lan0")),
+        &["ethtool -K eth0 tx off"],
+    );
+    drop((services, gateway));
+
+    let gateway = start(&lab, "");
+    mends(&lab, &gateway, &[("ip link set wan0 mtu 1000", &[("warning", "mtu", "wan0")])]);
+    lab.gateway.run("ip link set lan0 mtu 1200");
+    assert_eq!(finds(&gateway, ("fault", "mtu", "needs 1280")), "ip link set dev lan0 mtu 1500");
+    lab.gateway.run("ip link set wan0 down");
+    assert_eq!(finds(&gateway, ("fault", "tiers", "wan0 is down")), "ip link set dev wan0 up");
+}
+
+#[test]
+fn it_mends_a_firewall() {
+    let lab = Lab::new(Offloads::Stock);
+    let gateway = start_sharing(&lab, "xdp = 'off'");
+    let nft = |rest: &str| {
+        format!(
+            "nft 'table inet t {{ set lans {{ type ifname; elements = {{ lan0 }}; }}; chain no {{ reject; }}; \
+                 chain ok {{ accept; }}; chain c {{ type filter hook forward priority 0; {rest}; }}; }}'"
+        )
+    };
+    mends(
+        &lab,
+        &gateway,
+        &[
+            (
+                &nft("policy drop; ct state established accept; iifname lan0 oifname wan0 accept"),
+                &[("fault", "firewall", "policy of the chain inet t c")],
+            ),
+            (
+                &nft("iifname @lans oifname != \"wan*\" jump no"),
+                &[("fault", "firewall", "`reject` (inet t no, handle")],
+            ),
+            (
+                &nft("ct state vmap { invalid : drop, established : accept }"),
+                &[("fault", "firewall", "takes for invalid")],
+            ),
+            (&nft("policy drop; meta mark 7 accept"), &[("warning", "firewall", "may drop")]),
+            (&nft("policy drop; oifname . iifname != { lan0 . wan0 } goto ok"), &[]),
+            (
+                &nft(
+                    "ip saddr 192.0.2.0/24 drop; udp dport 25 drop; ip6 daddr != 2001:db8::/32 drop",
+                ),
+                &[],
+            ),
+            (
+                "iptables-nft -P FORWARD DROP; iptables-nft -A FORWARD -m conntrack --ctstate RELATED,ESTABLISHED -j ACCEPT",
+                &[("fault", "firewall", "ip filter FORWARD")],
+            ),
+        ],
+    );
+}
+
+#[test]
+fn it_names_the_masquerade_rule_to_change() {
+    let nft = |rule: &str| {
+        format!(
+            "nft 'table ip n {{ chain c {{ type nat hook postrouting priority 100; {rule}; }}; }}'"
+        )
+    };
+    let (takes, collides) = ("also takes translated packets", "may give IPv4 hosts");
+    let lab = Lab::new(Offloads::XdpReady);
+    mends(
+        &lab,
+        &start_sharing(&lab, ""),
+        &[
+            (
+                &nft("oifname wan0 counter masquerade"),
+                &[("warning", "masquerade", takes), ("warning", "masquerade", collides)],
+            ),
+            (
+                &nft(&format!("ip saddr 192.0.2.0/24 snat to {GATEWAY_OUTSIDE}")),
+                &[("warning", "masquerade", "ip n c, handle 2")],
+            ),
+            (&nft("meta l4proto tcp masquerade to :1024-61000"), &[("fault", "masquerade", takes)]),
+            (&nft("ip saddr 192.0.2.0/24 snat to 198.51.100.9"), &[]),
+            (
+                "iptables-nft -t nat -A POSTROUTING -o wan0 -j MASQUERADE",
+                &[("warning", "masquerade", takes), ("warning", "masquerade", collides)],
+            ),
+        ],
+    );
+    mends(
+        &lab,
+        &start(&lab, ""),
+        &[(&nft("masquerade"), &[("fault", "masquerade", "depends on its tier")])],
+    );
+}
+
+#[test]
+fn it_tells_of_listeners_on_the_pool_and_of_what_is_full() {
+    let lab = Lab::new(Offloads::XdpReady);
+    let pool = format!(
+        "[[pool]]\naddresses = '{GATEWAY_OUTSIDE}'\nports = '5000-5004'\n[sessions]\nmax = 6"
+    );
+    let (_services, gateway) =
+        (lab.serve(), Gateway::start(&lab.gateway, &config_without_pool("", &pool)));
+    let listener = lab.gateway.udp((GATEWAY_OUTSIDE, 5002));
+    let edit = finds(&gateway, ("warning", "ports", "udp port 5002"));
+    assert_eq!(
+        edit,
+        format!("${{EDITOR:-vi}} {} && nat64 reload", gateway.config_file().display())
+    );
+    drop(listener);
+
+    let sockets = [(); 6].map(|()| lab.client.udp_to(ECHO));
+    sockets[..5].iter().for_each(|socket| udp_round_trip(socket, 1));
+    assert!(!udp_answers(&sockets[5]));
+    finds(&gateway, ("fault", "headroom", "100% of its udp ports"));
+    finds(&gateway, ("warning", "headroom", "table is 83% full"));
+    finds(&gateway, ("warning", "drops", "no_port"));
+}
+
+#[test]
+fn it_asks_each_dns_upstream() {
+    let lab = Lab::new(Offloads::XdpReady);
+    let tables = format!("[dns64]\nupstream = ['{SERVER}', '{SERVER}:54']\ndnssec = false");
+    let gateway = Gateway::start(&lab.gateway, &Lab::config("", &tables));
+    finds(&gateway, ("fault", "dns", &format!("{SERVER}:53 does not answer")));
+    let stub = Stub::start(&lab.server, SERVER, "example", None);
+    finds(&gateway, ("warning", "dns", ":54 does not answer"));
+    drop(stub);
+    let _refuser = Daemon::unbound(&lab.server, SERVER, "local-zone: \".\" refuse");
+    finds(&gateway, ("warning", "dns", "does not resolve the root"));
+}
+
+#[test]
+fn it_finds_rival_advertisers() {
+    let lab = Lab::new(Offloads::XdpReady);
+    let gateway = start(&lab, "");
+    let router = Host::new("router");
+    lab.client.run("ip link add link eth0 name rival type macvlan mode bridge");
+    lab.client.run(&format!("ip link set rival up netns {}", router.name()));
+    router.run("ip link set rival up");
+    router.run("ip link add wan0 up type veth peer wan1");
+    router.run("ip link set wan1 up");
+    router.run("sysctl net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1");
+    let tables = Lab::config("xdp = 'off'", "[[ra]]\ninterface = 'lan0'");
+    let rival = Gateway::start(
+        &router,
+        &tables.replace("lan0", "rival").replace(PREFIX, "2001:db8:65::/96"),
+    );
+    let lines = finds(&gateway, ("warning", "advertisers", "advertises 2001:db8:65::/96 on lan0"));
+    assert_mentions(
+        &gateway.cli(lines.strip_prefix("nat64 ").unwrap()),
+        &[&format!("nat64prefix {PREFIX}")],
+    );
+    gateway.reload(&tables);
+    finds(&gateway, ("warning", "advertisers", "disagreed on pref64"));
+    drop((rival, gateway));
+
+    let folder = TempDir::with_prefix("nat64-lab-").unwrap();
+    let path = folder.path().display();
+    fs::write(format!("{path}/conf"), "interface lan0 { AdvSendAdvert on; };").unwrap();
+    let _radvd = lab.gateway.spawn(&format!("radvd -n -m stderr -C {path}/conf -p {path}/pid"));
+    finds(&Gateway::start(&lab.gateway, &tables), ("warning", "advertisers", "such as radvd"));
+}
+
+#[test]
+fn it_works_without_a_gateway_a_file_or_root() {
+    let lab = Lab::new(Offloads::XdpReady);
+    let mut gateway = Gateway::with_flags(
+        &lab.gateway,
+        &format!("--inside lan0 --outside wan0 --prefix {PREFIX}"),
+    );
+    finds_nothing(&gateway);
+    let elsewhere = lab
+        .client
+        .command(Gateway::binary())
+        .arg("doctor")
+        .arg("--state-dir")
+        .arg(gateway.state_dir())
+        .output();
+    assert_mentions(
+        &String::from_utf8(elsewhere.unwrap().stdout).unwrap(),
+        &["another network namespace"],
+    );
+    gateway.cli("drain");
+    gateway.cli(finds(&gateway, ("warning", "gateway", "drained")).strip_prefix("nat64 ").unwrap());
+
+    gateway.kill();
+    let file = format!("-c {}", gateway.config_file().display());
+    let messages = |config: &str| {
+        gateway.configure(config);
+        let troubles = troubles(&gateway, &file);
+        troubles.iter().map(|it| format!("{} {}\n", it["level"], it["message"])).collect::<String>()
+    };
+    assert_mentions(
+        &messages(&Lab::config("", "")),
+        &["fault", "the programs of one are in the kernel"],
+    );
+    gateway.cli("cleanup");
+    let before = Settings::of(&lab.gateway);
+    assert!(messages(&Lab::config("", "")).starts_with("\"warning\" \"none runs"));
+    assert_mentions(&gateway.cli(&format!("doctor {file}")), &["it accepts the programs"]);
+    assert_mentions(
+        &messages(&Lab::config("", "").replace("lan0", "lan9")),
+        &["no interface lan9"],
+    );
+    assert_mentions(&messages("[gateway]\ninsid = 1"), &["line 2", "`inside`"]);
+    before.assert_unchanged(&lab.gateway);
+
+    let mut powerless = lab.gateway.command_line("setpriv --bounding-set -all");
+    let output = powerless.arg(Gateway::binary()).arg("doctor").args(file.split(' '));
+    let output = output.env("NAT64_STATE_DIR", gateway.state_dir()).output().unwrap();
+    assert_mentions(
+        &String::from_utf8(output.stdout).unwrap(),
+        &["fault    privileges", "fix: sudo nat64 doctor"],
+    );
+}
