@@ -9,6 +9,9 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
+/// A finding's level, its check, and a phrase of its message.
+type Expected<'e> = (&'e str, &'e str, &'e str);
+
 /// The findings other than "ok". The exit status must agree with them.
 #[track_caller]
 fn troubles(gateway: &Gateway, flags: &str) -> Vec<Value> {
@@ -23,7 +26,7 @@ fn troubles(gateway: &Gateway, flags: &str) -> Vec<Value> {
 
 /// Waits for the finding, and returns its command.
 #[track_caller]
-fn finds(gateway: &Gateway, (level, check, phrase): (&str, &str, &str)) -> String {
+fn finds(gateway: &Gateway, (level, check, phrase): Expected) -> String {
     let (mut all, mut found) = (Vec::new(), None);
     let fits = |it: &&Value| {
         it["level"] == level
@@ -55,7 +58,7 @@ fn finds_nothing(gateway: &Gateway) {
 
 /// For each row: breaks the host, runs the commands of the findings, and uses the gateway.
 #[track_caller]
-fn mends(lab: &Lab, gateway: &Gateway, rows: &[(&str, &[(&str, &str, &str)])]) {
+fn mends(lab: &Lab, gateway: &Gateway, rows: &[(&str, &[Expected])]) {
     let services = lab.serve();
     for (damage, expected) in rows {
         shell(lab, damage);

@@ -80,6 +80,18 @@ fn top_fits_80_by_24_waits_through_a_restart_and_leaves_the_terminal_as_it_was()
 }
 
 #[test]
+fn top_ends_with_its_terminal() {
+    let lab = Lab::new(Offloads::Stock);
+    let gateway = start(&lab, "");
+    let terminal = Terminal::open(&gateway, "exec $NAT64 top");
+    terminal.shows(&["Busiest"]);
+    let id = succeeds(&mut terminal.tmux("display-message -p #{pane_pid}"));
+    drop(terminal);
+    // Whoever adopts it may be slow to collect it, but it has no program from its end on.
+    wait_until("it ends", || std::fs::read_link(format!("/proc/{}/exe", id.trim())).is_err());
+}
+
+#[test]
 fn top_streams_json_and_otherwise_needs_a_terminal() {
     let lab = Lab::new(Offloads::XdpReady);
     let (_services, gateway) = (lab.serve(), start(&lab, ""));

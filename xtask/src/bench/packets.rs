@@ -1,6 +1,7 @@
 //! The cost of a packet, and its delay.
 
 use anyhow::{Context, Result, ensure};
+use nat64_lab::{Process, wait_until};
 
 use super::Bench;
 use super::contender::Contender::{self, Bare, Forwarding, Jool, Nat64, Tayga};
@@ -90,7 +91,31 @@ pub fn cost(bench: &Bench, report: &mut Report) -> Result<()> {
         let ratio = measure.ratio(Tayga, Nat64);
         report.target(&format!("Each {name}: Tayga / nat64"), ratio, AtLeast(1.0));
     }
-    if bench.quick { Ok(()) } else { two_cores(bench, report, rigs.swap_remove(0)) }
+    if bench.quick {
+        return Ok(());
+    }
+    tracing(bench, report, rigs[0])?;
+    two_cores(bench, report, rigs[0])
+}
+
+/// What a trace costs the packets that its filter does not match. Every other measure is taken
+/// with the same programs and no trace.
+fn tracing(bench: &Bench, report: &mut Report, rig: &mut Rig) -> Result<()> {
+    let samples = interleave(bench.rounds, &mut [false, true], |&mut traced, _| {
+        let nat64 = rig.nat64()?;
+        let trace = traced.then(|| Process::spawn(nat64.command("trace icmp")));
+        if let Some(trace) = &trace {
+            wait_until("the trace has begun", || trace.output().contains("tracing"));
+        }
+        let cost = rig.steady(Load::SMALL, bench.sample)?.nanos_per_packet();
+        drop(trace);
+        let nat64 = rig.nat64()?;
+        wait_until("the trace has ended", || nat64.try_cli("trace -c 0").is_ok());
+        Ok(cost)
+    })?;
+    let figures = ["nat64", "while others are traced"].into_iter().zip(samples);
+    report.measure("CPU time for a small packet, with and without a trace", "ns", figures);
+    Ok(())
 }
 
 /// With each direction on a core of its own, the two share every session's cache line. The

@@ -13,7 +13,7 @@ use anyhow::{Result, ensure};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use screen::Screen;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM};
 use view::{Sample, View};
 
 use super::output::{Output, has_colour};
@@ -45,9 +45,10 @@ pub fn run(context: &Context, arguments: &Arguments) -> Result<()> {
         return Ok(());
     }
     ensure!(io::stdout().is_terminal(), "`nat64 top` needs a terminal; add --json for a stream");
-    // A signal only sets a flag, so that the terminal is left as it was.
+    // A signal only sets a flag, so that the terminal is left as it was. SIGHUP must kill: the
+    // library reads a closed terminal for ever.
     let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
+    for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, stop.clone())?;
     }
     let outcome = ratatui::try_init()

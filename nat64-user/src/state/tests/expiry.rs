@@ -106,3 +106,37 @@ fn an_expired_port_is_reused_and_no_reply_goes_to_its_old_owner() {
     assert_eq!(nat.receive(alice, SERVER, 301), Ok(bob));
     assert_eq!(nat.send(ALICE, SERVER, 301), Err(Reason::NoPort));
 }
+
+#[test]
+fn a_binding_is_not_kept_open_by_a_stranger_in_its_first_sessions_place() {
+    let nat = Nat::new("2000-2001", "[sessions]\nmax = 3");
+    let alice = nat.send(ALICE, SERVER, 0).unwrap();
+    nat.send(ALICE, STRANGER, 200).unwrap();
+    nat.settle(301);
+    // These take every free place, and so that of Alice's first session.
+    for remote in [SERVER, STRANGER] {
+        nat.send(BOB, remote, 400).unwrap();
+    }
+    assert_eq!(nat.receive(alice, (3, 80), 520), Err(Reason::NoBinding));
+}
+
+#[test]
+fn a_hint_never_leads_to_a_session_that_has_been_freed() {
+    let (nat, mut recent) = (Nat::new("2000", "[sessions]\nmax = 1"), state::Recent::new_zeroed());
+    let mut find = |tuple: Tuple, way| {
+        let view = nat.tables.view();
+        recent.session(&view, &tuple, way).map(|(_, session)| state::Record::tuple(session))
+    };
+    let alice = nat.send(ALICE, SERVER, 0).unwrap();
+    for way in [Outbound, Inbound, Outbound, Inbound] {
+        assert_eq!(find(alice, way), Some(alice));
+    }
+    // Her record still holds her tuple, but may be overwritten at any moment.
+    nat.settle(301);
+    assert_eq!(Direction::ALL.map(|way| find(alice, way)), [None; 2]);
+    let bob = nat.send(BOB, SERVER, 301).unwrap();
+    assert_eq!(
+        Direction::ALL.map(|way| find(alice, way)),
+        Direction::ALL.map(|way| (way == Inbound).then_some(bob))
+    );
+}
