@@ -72,9 +72,9 @@ fn note(
     // SAFETY: network programs on one CPU do not interrupt each other.
     let record = unsafe { &mut *TRACE_DRAFT.get_ptr_mut(0)? };
     let take = |snapshot: &mut Snapshot| {
-        let bytes = opaque(length.min(Snapshot::BYTES));
-        let copied = (1..=Snapshot::BYTES).contains(&bytes)
-            && copy(snapshot.bytes.as_mut_ptr().cast(), bytes as u32) == 0;
+        // In a form whose bounds, from 1 up, the verifier of Linux 6.1 can see.
+        let bytes = opaque(length.min(Snapshot::BYTES).wrapping_sub(1)) % Snapshot::BYTES + 1;
+        let copied = length > 0 && copy(snapshot.bytes.as_mut_ptr().cast(), bytes as u32) == 0;
         snapshot.length = if copied { length as u32 } else { 0 };
     };
     if verdict == ARRIVAL {
