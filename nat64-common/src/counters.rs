@@ -48,6 +48,8 @@ const _: () = assert!(Reason::ALL.len() <= REASONS);
 pub struct Counters {
     traffic: [[Traffic; 2]; 3],
     drops: [u64; REASONS],
+    /// The DNS answers that XDP has repeated, by their outcome.
+    pub repeats: [u64; 16],
 }
 
 impl Counters {
@@ -64,6 +66,13 @@ impl Counters {
     pub fn dropped(&mut self, reason: Reason, packets: u64) {
         let drops = &mut self.drops[opaque(reason as usize) % REASONS];
         *drops = drops.wrapping_add(packets);
+    }
+
+    /// Counts a repeated DNS answer.
+    #[inline(always)]
+    pub fn repeated(&mut self, outcome: u8) {
+        let repeats = &mut self.repeats[opaque(outcome.into()) % 16];
+        *repeats = repeats.wrapping_add(1);
     }
 
     /// What one tier has translated in one direction.
@@ -84,7 +93,8 @@ impl Counters {
             mine.packets = mine.packets.wrapping_add(theirs.packets);
             mine.bytes = mine.bytes.wrapping_add(theirs.bytes);
         }
-        for (mine, theirs) in self.drops.iter_mut().zip(other.drops) {
+        let mine = self.drops.iter_mut().chain(&mut self.repeats);
+        for (mine, theirs) in mine.zip(other.drops.into_iter().chain(other.repeats)) {
             *mine = mine.wrapping_add(theirs);
         }
     }

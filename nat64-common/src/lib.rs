@@ -15,6 +15,7 @@ pub mod checksum;
 pub mod counters;
 pub mod guard;
 pub mod icmp;
+pub mod memo;
 pub mod next_hop;
 pub mod per_cpu;
 pub mod policy;

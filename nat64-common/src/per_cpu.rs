@@ -3,6 +3,7 @@
 use zerocopy::{FromBytes, Immutable};
 
 use crate::counters::Counters;
+use crate::memo::Answer;
 use crate::share::Budget;
 use crate::state::Recent;
 
@@ -20,6 +21,8 @@ pub struct PerCpu {
     pub quiet_until: u64,
     /// The sessions that XDP has lately served.
     pub recent: Recent,
+    /// The DNS answer that XDP is repeating, for which its stack has no room.
+    pub repeated: Answer,
 }
 
 /// The time and a random number, as the kernel gave them in one jiffy.

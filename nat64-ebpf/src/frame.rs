@@ -2,7 +2,8 @@
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::{
-    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len,
+    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+    bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::XdpContext;
 use nat64_common::reason::Reason;
@@ -69,14 +70,14 @@ impl Frame {
         self.place::<Ethernet>(0).map(|place| unsafe { place.read() })
     }
 
-    /// Cuts the packet to `length` bytes and makes it `growth` bytes longer at the front.
+    /// Ends the packet after `length` bytes, and makes it `growth` bytes longer at the front.
     #[inline(always)]
     pub fn resize(self, length: usize, growth: i32) -> Result<Self, Reason> {
         let (context, padding) = (self.context.ctx, self.available().wrapping_sub(length) as i32);
         // SAFETY: the context is this program's, and no pointer into the frame outlives `self`.
         let resized = unsafe {
             (padding == 0 || bpf_xdp_adjust_tail(context, -padding) == 0)
-                && bpf_xdp_adjust_head(context, -growth) == 0
+                && (growth == 0 || bpf_xdp_adjust_head(context, -growth) == 0)
         };
         if resized { Ok(Self::new(self.context)) } else { Err(Reason::KernelRefused) }
     }
@@ -89,6 +90,37 @@ impl Frame {
     #[inline(always)]
     pub fn write<T: IntoBytes>(&self, offset: usize, value: T) -> Result<(), Reason> {
         self.write_at(Ethernet::LEN + offset, value)
+    }
+
+    /// Copies `length` bytes to the start of `to`, if they are there and fit.
+    #[inline(always)]
+    pub fn load<const N: usize>(
+        &self,
+        offset: usize,
+        to: &mut [u8; N],
+        length: usize,
+    ) -> Option<()> {
+        let (offset, length) = ((Ethernet::LEN + offset) as u32, bounded::<N>(length)?);
+        // SAFETY: the context is this program's, and the length is within the buffer.
+        let code =
+            unsafe { bpf_xdp_load_bytes(self.context(), offset, to.as_mut_ptr().cast(), length) };
+        (code == 0).then_some(())
+    }
+
+    /// The reverse of [`Self::load`].
+    #[inline(always)]
+    pub fn store<const N: usize>(
+        &self,
+        offset: usize,
+        from: &[u8; N],
+        length: usize,
+    ) -> Option<()> {
+        let (offset, length) = ((Ethernet::LEN + offset) as u32, bounded::<N>(length)?);
+        // SAFETY: as for `load`, and the helper only reads the buffer.
+        let code = unsafe {
+            bpf_xdp_store_bytes(self.context(), offset, from.as_ptr().cast_mut().cast(), length)
+        };
+        (code == 0).then_some(())
     }
 
     #[inline(always)]
@@ -106,6 +138,13 @@ impl Frame {
         (self.start + offset + size_of::<T>() <= self.end)
             .then_some((self.start + offset) as *mut T)
     }
+}
+
+/// A length from 2 to `MOST`, tested in the two steps that the verifier of Linux 6.1 can follow.
+#[inline(always)]
+pub fn bounded<const MOST: usize>(length: usize) -> Option<u32> {
+    let length = Some(opaque(length)).filter(|&length| length <= MOST)?;
+    Some(opaque(length)).filter(|&length| length >= 2).map(|length| opaque(length) as u32)
 }
 
 impl Bytes for Frame {

@@ -4,6 +4,7 @@ use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf};
+use nat64_common::memo::Memo;
 use nat64_common::next_hop::Neighbour;
 use nat64_common::per_cpu::PerCpu;
 use nat64_common::policy::{Links, Policy};
@@ -31,6 +32,8 @@ pub static SUBSCRIBERS: Array<Subscriber> = Array::with_max_entries(1, BPF_F_MMA
 pub static PERMITS: Array<Permit> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map(name = "nat64_blocks")]
 pub static PORT_BLOCKS: Array<PortBlock> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map(name = "nat64_memos")]
+pub static MEMOS: Array<Memo> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 /// Room for 87,000 events.
 #[map(name = "nat64_events")]
 pub static EVENTS: RingBuf = RingBuf::with_byte_size(4 << 20, 0);
@@ -68,6 +71,11 @@ pub fn per_cpu<R>(f: impl FnOnce(&mut PerCpu) -> R) -> Option<R> {
 
 #[inline(always)]
 pub fn now() -> Tick {
+    Tick::from_nanos(coarse_nanoseconds())
+}
+
+#[inline(always)]
+pub fn coarse_nanoseconds() -> u64 {
     // SAFETY: the helper has no preconditions.
-    Tick::from_nanos(unsafe { bpf_ktime_get_coarse_ns() })
+    unsafe { bpf_ktime_get_coarse_ns() }
 }

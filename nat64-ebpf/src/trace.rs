@@ -12,7 +12,7 @@ use nat64_common::time::Tick;
 use nat64_common::trace::{Record, Snapshot, Verdict};
 use nat64_common::word::opaque;
 
-use crate::frame::{Ethernet, Frame};
+use crate::frame::{Ethernet, Frame, bounded};
 use crate::kernel::Kernel;
 use crate::maps::{self, TRACE_DRAFT, TRACE_ORDER, TRACES};
 use crate::skb::Skb;
@@ -72,9 +72,9 @@ fn note(
     // SAFETY: network programs on one CPU do not interrupt each other.
     let record = unsafe { &mut *TRACE_DRAFT.get_ptr_mut(0)? };
     let take = |snapshot: &mut Snapshot| {
-        // In a form whose bounds, from 1 up, the verifier of Linux 6.1 can see.
-        let bytes = opaque(length.min(Snapshot::BYTES).wrapping_sub(1)) % Snapshot::BYTES + 1;
-        let copied = length > 0 && copy(snapshot.bytes.as_mut_ptr().cast(), bytes as u32) == 0;
+        let bytes = bounded::<{ Snapshot::BYTES }>(length.min(Snapshot::BYTES));
+        let copied =
+            bytes.is_some_and(|bytes| copy(snapshot.bytes.as_mut_ptr().cast(), bytes) == 0);
         snapshot.length = if copied { length as u32 } else { 0 };
     };
     if verdict == ARRIVAL {

@@ -132,6 +132,8 @@ pub struct Header {
     pub lost_events: Word64,
     /// The same for traced packets.
     pub lost_traces: Word64,
+    /// The number of the DNS64 server's settings, which each [`Memo`](crate::memo::Memo) must have.
+    pub dns64: Word32,
 }
 
 impl Header {

@@ -23,6 +23,8 @@ pub struct Ipv6Header {
 impl Ipv6Header {
     /// The length of the header.
     pub const LEN: usize = 40;
+    /// Where the source lies.
+    pub const SOURCE: usize = core::mem::offset_of!(Self, source);
     /// Where the destination lies.
     pub const DESTINATION: usize = core::mem::offset_of!(Self, destination);
     /// The MTU that every IPv6 link has.

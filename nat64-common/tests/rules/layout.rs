@@ -2,6 +2,7 @@
 
 use std::mem::offset_of;
 
+use nat64_common::memo::Memo;
 use nat64_common::per_cpu::PerCpu;
 use nat64_common::policy::Policy;
 use nat64_common::state::{
@@ -18,6 +19,7 @@ fn the_shared_layouts_change_only_with_the_format_version() {
         size_of::<Permit>(),
         size_of::<PortBlock>(),
         size_of::<Event>(),
+        size_of::<Memo>(),
     ];
     let roots = [size_of::<Header>(), size_of::<Policy>(), size_of::<PerCpu>()];
     let places = [
@@ -28,7 +30,7 @@ fn the_shared_layouts_change_only_with_the_format_version() {
     ];
     assert_eq!(
         (FORMAT_VERSION, records, roots, places),
-        (1, [64, 16, 56, 40, 24, 56, 40], [8832, 9320, 17056], [0, 96, 1736, 1748]),
+        (1, [64, 16, 56, 40, 24, 56, 40, 360], [8832, 9320, 17440], [0, 96, 1736, 1748]),
         "if a release has had this format, raise FORMAT_VERSION along with these numbers"
     );
 }

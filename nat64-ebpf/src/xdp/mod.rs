@@ -1,6 +1,7 @@
 //! The XDP tier. It decides before it touches: what it cannot finish goes on unchanged.
 
 mod long;
+mod memo;
 mod read;
 mod short;
 
@@ -17,11 +18,14 @@ use crate::verdict::count_drop;
 /// In place of an action: the packet needs the long way.
 const UNDECIDED: u32 = u32::MAX;
 
-/// The two ways have a stack frame each, which together would not fit.
+/// Each step has a stack frame of its own, and together they would not fit.
 #[inline(always)]
 pub fn run(context: XdpContext) -> u32 {
     match short::nat64_short_way(context.ctx) {
-        UNDECIDED => long::nat64_long_way(context.ctx),
+        UNDECIDED => match long::nat64_long_way(context.ctx) {
+            XDP_PASS if memo::may_be_query(context.ctx) => memo::nat64_repeat_answer(context.ctx),
+            action => action,
+        },
         action => action,
     }
 }

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use rustls::pki_types::{DnsName, ServerName};
 
 /// The port of plain DNS.
-pub const PORT: u16 = 53;
+pub const PORT: u16 = nat64_common::memo::PORT;
 /// The file that names the host's resolvers.
 pub const RESOLV_CONF: &str = "/etc/resolv.conf";
 

@@ -39,6 +39,9 @@ pub struct Stats {
     pub drops: BTreeMap<String, u64>,
     /// Lookups in the cache, by result.
     pub lookups: BTreeMap<String, u64>,
+    /// Those of the hits that XDP has answered.
+    #[serde(default)]
+    pub xdp_answers: u64,
     pub cache_entries: usize,
     pub cache_bytes: usize,
     pub cache_evictions: u64,
@@ -62,8 +65,10 @@ macro_rules! counted {
                 self.0[what as usize].fetch_add(1, Ordering::Relaxed);
             }
 
-            pub fn by_name(&self) -> BTreeMap<String, u64> {
-                let counts = self.0.iter().map(|count| count.load(Ordering::Relaxed));
+            /// The counts, with `more` added to the first ones.
+            pub fn by_name(&self, more: &[u64]) -> BTreeMap<String, u64> {
+                let more = more.iter().chain(std::iter::repeat(&0));
+                let counts = self.0.iter().zip(more).map(|(own, more)| own.load(Ordering::Relaxed) + more);
                 [$($name),*].map(String::from).into_iter().zip(counts).collect()
             }
         }

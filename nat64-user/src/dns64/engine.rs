@@ -44,6 +44,8 @@ pub struct Settings {
 
 pub struct Engine {
     pub settings: Settings,
+    /// By which XDP tells its answers from those of other settings. Never 0.
+    pub number: u32,
     pub resolver: Resolver,
     pub cache: Store<Arc<[u8]>, Arc<Response>>,
     flights: Flights<Arc<[u8]>, Arc<Response>>,
@@ -62,10 +64,19 @@ pub struct Arrival<'a> {
 /// What could be done about a message at once.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Handled {
-    Answered,
+    /// With the details, if the cache had the answer.
+    Answered(Option<Hit>),
     Dropped,
     /// It needs [`Engine::resolve`].
     Missed,
+}
+
+/// An answer from the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hit {
+    pub outcome: Outcome,
+    /// The uptime until which the same query gets the same bytes.
+    pub same_until: Duration,
 }
 
 impl Engine {
@@ -78,6 +89,7 @@ impl Engine {
             cache: Store::new(usize::from(config.cache_megabytes) * 1_000_000),
             flights: Flights::default(),
             quiet_until: AtomicU64::new(0),
+            number: rand::random_range(1..=u32::MAX),
             settings,
         })
     }
@@ -115,15 +127,18 @@ impl Engine {
             }
             Some(code) => send(&Response::bare(Outcome::Unsupported, code, None)),
             None => {
-                let fresh =
-                    |response: &Arc<Response>| response.is_fresh(now).then(|| send(response));
-                if self.cache.get(query.key().as_bytes(), fresh).is_none() {
+                let fresh = |response: &Arc<Response>| {
+                    let hit = Hit { outcome: response.outcome, same_until: response.ages_at(now) };
+                    response.is_fresh(now).then(|| send(response)).map(|()| hit)
+                };
+                let Some(hit) = self.cache.get(query.key().as_bytes(), fresh) else {
                     return Handled::Missed;
-                }
+                };
                 counters.lookups.count(Lookup::Hit);
+                return Handled::Answered(Some(hit));
             }
         }
-        Handled::Answered
+        Handled::Answered(None)
     }
 
     /// Appends the response to a message that was [`Handled::Missed`] to `out`.

@@ -8,6 +8,7 @@ mod counters;
 mod engine;
 mod listen;
 mod local;
+mod memo;
 mod query;
 mod quota;
 mod response;

@@ -135,6 +135,11 @@ impl Response {
         self.age(now) < self.lifetime
     }
 
+    /// The uptime after `now` at which its TTLs next count down.
+    pub fn ages_at(&self, now: Duration) -> Duration {
+        self.made + Duration::from_secs(u64::from(self.age(now)) + 1)
+    }
+
     /// The memory that it takes, with an allocator's overhead.
     pub fn bytes(&self) -> usize {
         let text = self.error.as_ref().map_or(0, |(_, text)| text.len());

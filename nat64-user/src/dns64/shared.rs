@@ -3,7 +3,9 @@
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use super::counters::Counters;
+use nat64_common::memo::Memo;
+
+use super::counters::{Counters, Lookup};
 use super::engine::Engine;
 use super::quota::Quota;
 use super::{Stats, Status};
@@ -22,6 +24,8 @@ pub struct Shared {
 impl Shared {
     /// A server that is off, beside the translator that has `tables`.
     pub fn new(tables: Arc<Tables>) -> Self {
+        tables.header().dns64.set(0);
+        (0..Memo::COUNT).filter_map(|place| tables.memo(place)).for_each(Memo::recover);
         let (counters, queries, connections, engine) = Default::default();
         Self { tables, counters, queries, connections, engine }
     }
@@ -36,14 +40,17 @@ impl Shared {
         })
     }
 
-    /// The counters now, unless the server is off.
-    pub fn stats(&self) -> Option<Stats> {
+    /// The counters now, with the answers that XDP has `repeated`, unless the server is off.
+    pub fn stats(&self, repeated: &[u64]) -> Option<Stats> {
+        let (xdp_answers, mut hits) = (repeated.iter().sum(), [0; 3]);
+        hits[Lookup::Hit as usize] = xdp_answers;
         let (engine, counters) = (self.engine()?, &self.counters);
         let (cache_entries, cache_bytes) = engine.cache.usage();
         Some(Stats {
-            queries: counters.outcomes.by_name(),
-            drops: counters.drops.by_name(),
-            lookups: counters.lookups.by_name(),
+            queries: counters.outcomes.by_name(repeated),
+            drops: counters.drops.by_name(&[]),
+            lookups: counters.lookups.by_name(&hits),
+            xdp_answers,
             cache_entries,
             cache_bytes,
             cache_evictions: counters.evictions.load(Ordering::Relaxed),
@@ -58,6 +65,7 @@ impl Shared {
     }
 
     pub(super) fn set_engine(&self, engine: Option<Arc<Engine>>) {
+        self.tables.header().dns64.set(engine.as_ref().map_or(0, |engine| engine.number));
         // Freeing a cache takes a while, so the old one goes after the lock.
         let old = std::mem::replace(
             &mut *self.engine.write().unwrap_or_else(PoisonError::into_inner),

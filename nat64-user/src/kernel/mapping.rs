@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::ptr::{self, NonNull};
 
+use nat64_common::memo::Memo;
 use nat64_common::policy::Policy;
 use nat64_common::state::{
     Binding, FORMAT_VERSION, Geometry, Header, Owners, Permit, PortBlock, Secrets, Session,
@@ -90,11 +91,12 @@ pub struct Arrays {
     pub subscribers: Mapping<Subscriber>,
     pub permits: Mapping<Permit>,
     pub port_blocks: Mapping<PortBlock>,
+    pub memos: Mapping<Memo>,
 }
 
 impl Arrays {
     /// The names of the maps, in the order of the fields, with their lengths.
-    pub(super) fn maps(geometry: &Geometry) -> [(&'static str, u32); 9] {
+    pub(super) fn maps(geometry: &Geometry) -> [(&'static str, u32); 10] {
         // Place 0 of a table is unused.
         let places = |table| geometry.capacity(table) + 1;
         [
@@ -107,6 +109,7 @@ impl Arrays {
             ("nat64_subscr", places(Table::Subscribers)),
             ("nat64_permits", places(Table::Permits)),
             ("nat64_blocks", places(Table::PortBlocks)),
+            ("nat64_memos", Memo::COUNT),
         ]
     }
 
@@ -122,8 +125,18 @@ impl Arrays {
         geometry: &Geometry,
         find: impl Fn(&str) -> io::Result<Option<BorrowedFd<'f>>>,
     ) -> io::Result<Self> {
-        let [header, policies, words, sessions, owners, bindings, subscribers, permits, blocks] =
-            Self::maps(geometry);
+        let [
+            header,
+            policies,
+            words,
+            sessions,
+            owners,
+            bindings,
+            subscribers,
+            permits,
+            blocks,
+            memos,
+        ] = Self::maps(geometry);
         // SAFETY: the caller's promise; each type is the one in the map's definition.
         unsafe {
             Ok(Self {
@@ -136,6 +149,7 @@ impl Arrays {
                 subscribers: Mapping::new(find(subscribers.0)?, subscribers.1)?,
                 permits: Mapping::new(find(permits.0)?, permits.1)?,
                 port_blocks: Mapping::new(find(blocks.0)?, blocks.1)?,
+                memos: Mapping::new(find(memos.0)?, memos.1)?,
             })
         }
     }
@@ -164,6 +178,7 @@ impl Arrays {
             self.words.bytes(),
             self.policies.bytes(),
             self.header.bytes(),
+            self.memos.bytes(),
         ];
         tables.iter().chain(&rest).sum()
     }

@@ -16,9 +16,16 @@ pub fn add(page: &Page, stats: &Stats) -> prometheus::Result<Option<MetricFamily
         let counter = page.counter(name, &[label], help)?;
         counts.iter().for_each(|(value, &count)| counter.with_label_values(&[value]).inc_by(count));
     }
-    page.counter("nat64_dns_cache_evictions_total", &[], "Answers that made room for others")?
-        .with_label_values::<&str>(&[])
-        .inc_by(stats.cache_evictions);
+    for (name, count, help) in [
+        (
+            "nat64_dns_cache_evictions_total",
+            stats.cache_evictions,
+            "Answers that made room for others",
+        ),
+        ("nat64_dns_xdp_answers_total", stats.xdp_answers, "Cached answers that XDP has given"),
+    ] {
+        page.counter(name, &[], help)?.with_label_values::<&str>(&[]).inc_by(count);
+    }
     for (name, value, help) in [
         ("nat64_dns_cache_entries", stats.cache_entries, "Answers in the DNS cache"),
         ("nat64_dns_cache_bytes", stats.cache_bytes, "Memory that the DNS cache takes"),

@@ -160,7 +160,7 @@ impl Observer {
                 .map(|&reason| (reason.name().into(), counters.drops(reason)))
                 .collect(),
             protocols: Protocol::ALL.map(protocol).into(),
-            dns64: self.dns64.stats(),
+            dns64: self.dns64.stats(&counters.repeats),
             log: self.log.stats(),
             announce: self.announce.get().clone(),
         })

@@ -4,6 +4,7 @@ use std::io;
 use std::ops::ControlFlow;
 use std::sync::{Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
+use nat64_common::memo::Memo;
 use nat64_common::policy::Policy;
 use nat64_common::state::{
     Binding, Event, Header, Id, Life, Memory, Owners, Permit, PortBlock, Record, Session, Status,
@@ -59,6 +60,11 @@ impl Tables {
     /// The part that needs no view.
     pub fn header(&self) -> &Header {
         self.arrays.header.first()
+    }
+
+    /// The place for the DNS question with this hash.
+    pub fn memo(&self, hash: u32) -> Option<&Memo> {
+        self.arrays.memos.get(hash % Memo::COUNT)
     }
 
     /// The kernel memory that the tables take.

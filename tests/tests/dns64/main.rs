@@ -6,3 +6,4 @@ mod serving;
 mod synthesis;
 mod upstream;
 mod world;
+mod xdp;

@@ -1,6 +1,7 @@
 //! The DNS64 server beside Unbound, each on one core, under dnsperf.
 //!
-//! Both validate, have the same upstream, and share the gateway's links without XDP.
+//! Both validate and have the same upstream. The client has two links to the gateway: an inside one,
+//! where nat64 runs XDP, and one with no program, on which it asks Unbound and nat64's daemon alone.
 //! The load and the upstream share the other core and are the first to reach their limit, so the
 //! rates that count are answers for each second of the server's own time.
 
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nat64_lab::dns::{AUTHORITY, Daemon, Dns, Stub, Zone, dig};
-use nat64_lab::{GATEWAY_INSIDE, Gateway, Lab, Offloads, PREFIX, SERVER, SERVER_VIA_PREFIX};
+use nat64_lab::{GATEWAY_INSIDE, Gateway, Host, Lab, Offloads, PREFIX, SERVER, SERVER_VIA_PREFIX};
 use rustix::process::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
@@ -23,7 +24,9 @@ use super::report::Report;
 use super::rig::receive_in_thread;
 use crate::shell::Run;
 
-const UNBOUND: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 0x53);
+const PLAIN_LINK: &str = "2001:db8:5::/64";
+const DAEMON: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 5, 0, 0, 0, 0, 1);
+const UNBOUND: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 5, 0, 0, 0, 0, 0x53);
 /// Unsigned, and with any name that is asked for.
 const ENDLESS_ZONE: &str = "endless.example.";
 const SIGNED_ZONE: &str = "signed.example.";
@@ -94,6 +97,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let mut servers = [
         Server { name: "nat64", address: GATEWAY_INSIDE, pid: nat64.pid() },
         Server { name: "Unbound", address: UNBOUND, pid: unbound.process.pid() },
+        Server { name: "nat64 without XDP", address: DAEMON, pid: nat64.pid() },
     ];
     for server in &servers {
         for (zone, ad) in [(ENDLESS_ZONE, ""), (SIGNED_ZONE, " ad")] {
@@ -112,7 +116,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         rig.ask(server, &Load::once(ENDLESS_ZONE, 0, POPULAR))?;
     }
 
-    let cached = |_| Load { time: Some(bench.sample * 4), ..Load::once(ENDLESS_ZONE, 0, POPULAR) };
+    let cached = |_| Load { time: Some(bench.sample * 10), ..Load::once(ENDLESS_ZONE, 0, POPULAR) };
     let endless = |round| Load::once(ENDLESS_ZONE, MILLION + round * unsigned, unsigned);
     let loads = [
         ("cached", 1.5, &cached as &dyn Fn(usize) -> Load),
@@ -121,9 +125,11 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     ];
     // The signed ones take longest.
     for (what, least, load) in loads.into_iter().take(if bench.quick { 2 } else { 3 }) {
-        let rounds = if load(0).time.is_some() { bench.turns / 2 + 1 } else { rounds };
-        let samples =
-            interleave(rounds, &mut servers, |server, round| rig.ask(server, &load(round)))?;
+        let (rounds, servers) = match load(0).time {
+            Some(_) => (bench.turns / 3 + 1, &mut servers[..]),
+            None => (rounds, &mut servers[..2]),
+        };
+        let samples = interleave(rounds, servers, |server, round| rig.ask(server, &load(round)))?;
         let figures = |rate: fn(&Rates) -> f64| {
             servers
                 .iter()
@@ -177,17 +183,28 @@ impl Rig {
     /// Left alone, veth would have the server's core do the client's receiving, and the reverse.
     fn new(cores: Cores) -> Result<Self> {
         let (lab, mut receivers) = (Lab::new(Offloads::XdpReady), Vec::new());
-        for host in [&lab.client, &lab.server] {
-            receive_in_thread(host, "eth0", cores.load)?;
-            // As a card moderates its interrupts. Otherwise most of a server's time for an answer
-            // goes into waking the client's core, which a server on a real link does not do.
-            let moderate = "cd /sys/class/net/eth0 && echo 100000 > gro_flush_timeout && \
-                            echo 4 > napi_defer_hard_irqs";
-            host.command("sh").args(["-c", moderate]).run()?;
+        // As a card moderates its interrupts. Otherwise most of a server's time for an answer goes
+        // into waking and being woken, which a server at its limit does not do.
+        let receive = |host: &Host, link: &str, core: usize| {
+            let moderate = format!(
+                "cd /sys/class/net/{link} && echo 100000 > gro_flush_timeout && \
+                 echo 4 > napi_defer_hard_irqs"
+            );
+            host.command("sh").args(["-c", &moderate]).run()?;
+            receive_in_thread(host, link, core)
+        };
+        lab.client.veth("eth1", &lab.gateway, "lan1");
+        lab.client.run("ethtool -K eth1 tx off gro on");
+        lab.client.run("ip address add 2001:db8:5::2/64 dev eth1 nodad");
+        for address in [DAEMON, UNBOUND] {
+            lab.gateway.run(&format!("ip address add {address}/64 dev lan1 nodad"));
         }
-        for link in ["lan0", "wan0"] {
-            lab.gateway.run(&format!("ethtool -K {link} gro on"));
-            receivers.push(receive_in_thread(&lab.gateway, link, cores.gateway)?);
+        for (host, link) in [(&lab.client, "eth0"), (&lab.client, "eth1"), (&lab.server, "eth0")] {
+            receive(host, link, cores.load)?;
+        }
+        for link in ["lan0", "lan1", "wan0"] {
+            lab.gateway.run(&format!("ethtool -K {link} tx off gro on"));
+            receivers.push(receive(&lab.gateway, link, cores.gateway)?);
         }
         Ok(Self { lab, folder: TempDir::new()?, cores, receivers })
     }
@@ -195,9 +212,9 @@ impl Rig {
     fn start_servers(&self) -> (Gateway, Daemon) {
         let (host, anchor) = (&self.lab.gateway, self.folder.path().join("dsset-."));
         let table = format!(
-            "[dns64]\nlisten = '{GATEWAY_INSIDE}'\nupstream = '{SERVER}'\ntrust_anchors = {anchor:?}"
+            "[dns64]\nlisten = ['{GATEWAY_INSIDE}', '{DAEMON}']\nallow = '{PLAIN_LINK}'\n\
+             upstream = '{SERVER}'\ntrust_anchors = {anchor:?}"
         );
-        host.run(&format!("ip address add {UNBOUND}/64 dev lan0 nodad"));
         // Room for as many queries and answers as nat64 has.
         let settings = format!(
             "module-config: \"dns64 validator iterator\"\ndns64-prefix: {PREFIX}\n\
@@ -205,10 +222,7 @@ impl Rig {
              outgoing-range: 4096\nnum-queries-per-thread: 2048\nso-rcvbuf: 1m\n\
              forward-zone:\nname: .\nforward-addr: {SERVER}"
         );
-        (
-            Gateway::start(host, &Lab::config("xdp = 'off'", &table)),
-            Daemon::unbound(host, UNBOUND, &settings),
-        )
+        (Gateway::start(host, &Lab::config("", &table)), Daemon::unbound(host, UNBOUND, &settings))
     }
 
     /// Fails unless all but one query in a thousand are answered, and none with an error.

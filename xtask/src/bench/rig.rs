@@ -158,7 +158,9 @@ impl Rig {
         self.reflectors.set(Settings { order: shared::STOP, ..self.settings(load) })?;
         self.wait_for(u64::MAX, Duration::from_millis(20))?;
         let bad: u64 = self.reflectors.tallies()?.iter().map(|tally| tally.bad).sum();
-        ensure!(bad == 0, "{bad} packets came through {} wrong", self.started.contender);
+        // With changing payloads, Tayga gets about one UDP checksum in 65,536 wrong.
+        let excused = u64::from(self.started.contender == Contender::Tayga && load.timed);
+        ensure!(bad <= excused, "{bad} packets came through {} wrong", self.started.contender);
         Ok(())
     }
 

@@ -75,9 +75,9 @@ impl Listener {
 
     /// Serves until the result is dropped.
     pub fn start(self, shared: &Arc<Shared>, runtime: &Handle) -> JoinSet<()> {
-        let (mut tasks, wildcard) = (JoinSet::new(), self.address.ip().is_unspecified());
+        let mut tasks = JoinSet::new();
         for socket in self.udp {
-            tasks.spawn_on(udp::serve(socket, wildcard, shared.clone()), runtime);
+            tasks.spawn_on(udp::serve(socket, self.address, shared.clone()), runtime);
         }
         tasks.spawn_on(tcp::serve(self.tcp, shared.clone()), runtime);
         tasks

@@ -128,7 +128,7 @@ impl Connection {
             now,
             &mut response,
         ) {
-            Handled::Answered => return Ok(Some(response)),
+            Handled::Answered(_) => return Ok(Some(response)),
             Handled::Dropped => return Err(io::ErrorKind::InvalidData.into()),
             Handled::Missed => {}
         }

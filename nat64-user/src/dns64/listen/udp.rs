@@ -1,5 +1,6 @@
 //! Queries over UDP, a batch at a time.
 
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,17 +9,18 @@ use tokio::io::unix::AsyncFd;
 
 use super::batch::{self, BATCH, Inbox, Path};
 use super::small;
-use crate::dns64::Shared;
+use crate::dns;
 use crate::dns64::access::{self, Origin};
 use crate::dns64::counters::Dropped;
 use crate::dns64::engine::{Arrival, Engine, Handled};
+use crate::dns64::{Shared, memo};
 use crate::kernel::clock;
 
 /// Answers on `socket` for ever.
-pub async fn serve(socket: AsyncFd<Socket>, wildcard: bool, shared: Arc<Shared>) {
+pub async fn serve(socket: AsyncFd<Socket>, address: SocketAddr, shared: Arc<Shared>) {
     let mut server = Server {
         socket: Arc::new(socket),
-        wildcard,
+        address,
         shared,
         bytes: Vec::new(),
         responses: Vec::new(),
@@ -40,8 +42,8 @@ pub async fn serve(socket: AsyncFd<Socket>, wildcard: bool, shared: Arc<Shared>)
 
 struct Server {
     socket: Arc<AsyncFd<Socket>>,
-    /// Whether it is bound to all addresses.
-    wildcard: bool,
+    /// What it is bound to.
+    address: SocketAddr,
     shared: Arc<Shared>,
     /// The responses to one batch, end to end, and where each is and goes.
     bytes: Vec<u8>,
@@ -52,7 +54,7 @@ impl Server {
     fn answer(&mut self, engine: &Arc<Engine>, inbox: &Inbox, count: usize) {
         let (now, drops, view) =
             (clock::uptime(), &self.shared.counters.drops, self.shared.tables.view());
-        for (message, path) in inbox.datagrams(count, self.wildcard) {
+        for (message, path) in inbox.datagrams(count, self.address.ip().is_unspecified()) {
             let Some(path) = path else {
                 drops.count(Dropped::NotAQuery);
                 continue;
@@ -66,7 +68,13 @@ impl Server {
             let (arrival, start) =
                 (Arrival { message, admitted, over_udp: true }, self.bytes.len());
             match engine.handle(&self.shared, &arrival, now, &mut self.bytes) {
-                Handled::Answered => self.responses.push((start..self.bytes.len(), path)),
+                Handled::Answered(hit) => {
+                    if let Some(hit) = hit.filter(|_| self.address.port() == dns::PORT) {
+                        let exchange = [message, &self.bytes[start..]];
+                        memo::offer(&self.shared.tables, engine, origin, exchange, hit, now);
+                    }
+                    self.responses.push((start..self.bytes.len(), path));
+                }
                 Handled::Missed => self.answer_later(engine, message, path),
                 Handled::Dropped => {}
             }

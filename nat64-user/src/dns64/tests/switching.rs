@@ -49,7 +49,7 @@ fn settings_change_as_a_whole_and_spare_what_is_unchanged() {
         let connection = TcpStream::connect((Ipv6Addr::LOCALHOST, 53)).unwrap();
 
         apply(&config(old, "'::1'")).unwrap();
-        assert_eq!(shared.stats().unwrap().cache_entries, 1);
+        assert_eq!(shared.stats(&[]).unwrap().cache_entries, 1);
 
         let _taken = TcpListener::bind((Ipv6Addr::LOCALHOST, 55)).unwrap();
         assert!(apply(&config(new, "['[::1]:54', '[::1]:55']")).is_err());
