@@ -2,52 +2,8 @@
 
 use zerocopy::transmute;
 
-use crate::reason::Reason;
-use crate::translate::GROWTH;
-use crate::wire::Direction::{self, Inbound, Outbound};
-use crate::wire::{Head, Ipv6Header};
-
-/// ICMPv4 types (RFC 792).
-#[allow(missing_docs)]
-pub mod v4 {
-    pub const ECHO_REPLY: u8 = 0;
-    pub const UNREACHABLE: u8 = 3;
-    pub const ECHO_REQUEST: u8 = 8;
-    pub const TIME_EXCEEDED: u8 = 11;
-    pub const PARAMETER_PROBLEM: u8 = 12;
-}
-
-/// ICMPv6 types (RFC 4443).
-#[allow(missing_docs)]
-pub mod v6 {
-    pub const UNREACHABLE: u8 = 1;
-    pub const PACKET_TOO_BIG: u8 = 2;
-    pub const TIME_EXCEEDED: u8 = 3;
-    pub const PARAMETER_PROBLEM: u8 = 4;
-    pub const ECHO_REQUEST: u8 = 128;
-    pub const ECHO_REPLY: u8 = 129;
-}
-
-/// The type that an echo request or reply gets in translation; `None` for other messages.
-#[inline(always)]
-pub fn echo_type(kind: u8, direction: Direction) -> Option<u8> {
-    match (direction, kind) {
-        (Inbound, v4::ECHO_REQUEST) => Some(v6::ECHO_REQUEST),
-        (Inbound, v4::ECHO_REPLY) => Some(v6::ECHO_REPLY),
-        (Outbound, v6::ECHO_REQUEST) => Some(v4::ECHO_REQUEST),
-        (Outbound, v6::ECHO_REPLY) => Some(v4::ECHO_REPLY),
-        _ => None,
-    }
-}
-
-/// Whether a message of this type is an error that quotes a packet and may have a counterpart.
-#[inline(always)]
-pub fn is_error(kind: u8, direction: Direction) -> bool {
-    match direction {
-        Inbound => matches!(kind, v4::UNREACHABLE | v4::TIME_EXCEEDED | v4::PARAMETER_PROBLEM),
-        Outbound => matches!(kind, v6::UNREACHABLE..=v6::PARAMETER_PROBLEM),
-    }
-}
+pub use crate::wire::icmp::{echo_type, is_error, v4, v6};
+use crate::wire::{GROWTH, Head, Ipv6Header};
 
 /// The header of an ICMP error, without its checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -165,28 +121,4 @@ impl MtuContext {
         let growth = GROWTH as u32 + if self.quoted_fragment { FRAGMENT_HEADER } else { 0 };
         (path - growth).min(self.ipv4_next_hop).min(u16::MAX.into())
     }
-}
-
-/// The error with which the gateway answers a packet that it refuses, if it does answer.
-#[inline(always)]
-pub fn answer(reason: Reason, direction: Direction) -> Option<Error> {
-    let (kind, code) = match (direction, reason) {
-        // RFC 7915 section 5.4.
-        (Outbound, Reason::Denied | Reason::NonGlobal) => (v6::UNREACHABLE, 1),
-        // RFC 6146 section 3.5.1.1.
-        (Outbound, Reason::NoPort | Reason::TableFull | Reason::Quota) => (v6::UNREACHABLE, 3),
-        // RFC 6146 section 3.4.
-        (Outbound, Reason::UnsupportedProtocol) => (v6::UNREACHABLE, 4),
-        (Inbound, Reason::UnsupportedProtocol) => (v4::UNREACHABLE, 2),
-        // RFC 7915 sections 5.1 and 4.1.
-        (Outbound, Reason::HopLimit) => (v6::TIME_EXCEEDED, 0),
-        (Inbound, Reason::HopLimit) => (v4::TIME_EXCEEDED, 0),
-        (Outbound, Reason::SourceRoute) => (v6::PARAMETER_PROBLEM, 0),
-        (Inbound, Reason::SourceRoute) => (v4::UNREACHABLE, 5),
-        // RFC 6146 sections 3.5.1 and 3.5.2.2.
-        (Inbound, Reason::Filtered) => (v4::UNREACHABLE, 13),
-        (Inbound, Reason::UnsolicitedSyn) => (v4::UNREACHABLE, 3),
-        _ => return None,
-    };
-    Some(Error::new(kind, code))
 }

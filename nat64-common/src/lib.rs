@@ -11,7 +11,6 @@
     allow(internal_features)
 )]
 
-pub mod checksum;
 pub mod counters;
 pub mod guard;
 pub mod icmp;
@@ -22,6 +21,7 @@ pub mod policy;
 pub mod pref64;
 pub mod random;
 pub mod reason;
+pub mod refusal;
 pub mod share;
 pub mod special;
 pub mod state;

@@ -7,8 +7,8 @@ use zerocopy::{
     FromBytes, FromZeros, Immutable, IntoBytes, transmute, transmute_mut, transmute_ref,
 };
 
-use crate::checksum::Sum;
 use crate::state::Secrets;
+use crate::wire::checksum::Sum;
 use crate::wire::{Addr6, Be16};
 use crate::word::{Word32, Word64};
 

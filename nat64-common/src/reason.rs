@@ -1,7 +1,5 @@
 //! Why a packet was not translated.
 
-use crate::wire::Direction;
-
 macro_rules! reasons {
     ($(#[$doc:meta])* $type:ident: $($variant:ident $name:literal $meaning:literal,)*) => {
         $(#[$doc])*
@@ -83,27 +81,4 @@ reasons! {
     DaemonShare "daemon_share" "The source's share of the daemon's queue is used up",
     DaemonQueue "daemon_queue" "The daemon's queue is full, or no daemon reads it",
     KernelRefused "kernel_refused" "The kernel would not resize or take the packet",
-}
-
-/// What a kernel program does with a packet that it cannot translate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Handling {
-    /// Drops it.
-    Drop,
-    /// Lets the daemon answer it with an ICMP error, unless there are too many.
-    Answer,
-    /// Leaves it to the next tier, which may succeed.
-    Retry,
-}
-
-impl Reason {
-    /// What a kernel program does with a packet that it refuses for this reason.
-    #[inline(always)]
-    pub fn handling(self, direction: Direction) -> Handling {
-        match self {
-            Self::Contention | Self::NoPort => Handling::Retry,
-            _ if crate::icmp::answer(self, direction).is_some() => Handling::Answer,
-            _ => Handling::Drop,
-        }
-    }
 }

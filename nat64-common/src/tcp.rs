@@ -1,31 +1,7 @@
 //! The TCP state machine of RFC 6146 section 3.5.2.2.
 
 use crate::wire::Direction::{self, Inbound, Outbound};
-
-/// The flags byte of a TCP header.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(transparent)]
-pub struct Flags(pub u8);
-
-#[allow(missing_docs)]
-impl Flags {
-    pub const FIN: Self = Self(0x01);
-    pub const SYN: Self = Self(0x02);
-    pub const RST: Self = Self(0x04);
-    pub const ACK: Self = Self(0x10);
-
-    /// Whether `flag` is set.
-    #[inline(always)]
-    pub const fn has(self, flag: Self) -> bool {
-        self.0 & flag.0 != 0
-    }
-
-    /// Whether the segment asks for a new connection.
-    #[inline(always)]
-    pub const fn opens(self) -> bool {
-        self.0 & (Self::SYN.0 | Self::ACK.0 | Self::RST.0) == Self::SYN.0
-    }
-}
+pub use crate::wire::Flags;
 
 /// The states of section 3.5.2.1. Sessions of other protocols stay [`State::Closed`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,12 +2,10 @@
 
 use zerocopy::transmute;
 
-use crate::checksum::{self, Sum};
 use crate::icmp;
+use crate::wire::checksum::{self, Sum};
 use crate::wire::{Addr4, Addr6, Be16, Direction, Head, Ipv4Header, Ipv6Header, Protocol};
 
-/// How much longer an IPv6 header is than an IPv4 header.
-pub const GROWTH: usize = Ipv6Header::LEN - Ipv4Header::LEN;
 /// The longest payload that fits an IPv4 packet.
 pub const MAX_IPV4_PAYLOAD: usize = u16::MAX as usize - Ipv4Header::LEN;
 

@@ -3,7 +3,8 @@
 use core::num::NonZeroU8;
 
 use nat64_common::counters::Tier;
-use nat64_common::reason::{Detour, Handling, Reason};
+use nat64_common::reason::{Detour, Reason};
+use nat64_common::refusal::{self, Handling};
 use nat64_common::trace::Verdict;
 use nat64_common::wire::Direction;
 
@@ -44,7 +45,7 @@ impl Stop {
             let detour = Detour::from_number(number(Self::DETOUR));
             return Verdict::Passed(detour.unwrap_or(Detour::NotOurs));
         };
-        let passes = match reason.handling(direction) {
+        let passes = match refusal::handling(reason, direction) {
             Handling::Retry => true,
             Handling::Drop => false,
             Handling::Answer => maps::per_cpu(|cpu| {

@@ -2,8 +2,8 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
+use super::checksum::Sum;
 use super::{Addr4, Be16};
-use crate::checksum::Sum;
 use crate::reason::Reason;
 
 /// The fixed part of an IPv4 header.

@@ -2,8 +2,8 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::checksum::Sum;
 use super::{Addr6, Be16};
-use crate::checksum::Sum;
 use crate::reason::Reason;
 
 /// An IPv6 header.

@@ -4,6 +4,8 @@
 //! programs move and sum them a word at a time.
 
 mod address;
+pub mod checksum;
+pub(crate) mod icmp;
 mod ipv4;
 mod ipv6;
 mod transport;
@@ -11,8 +13,11 @@ mod transport;
 pub use address::{Addr4, Addr6, Be16};
 pub use ipv4::Ipv4Header;
 pub use ipv6::Ipv6Header;
-pub use transport::{Head, Protocol, Transport};
+pub use transport::{Flags, Head, Protocol, Transport};
 use zerocopy::FromBytes;
+
+/// How much longer an IPv6 header is than an IPv4 header.
+pub const GROWTH: usize = Ipv6Header::LEN - Ipv4Header::LEN;
 
 /// IP protocol numbers, which are also IPv6's Next Header values.
 #[allow(missing_docs)]

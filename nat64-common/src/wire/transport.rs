@@ -2,10 +2,9 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
-use super::{Be16, Bytes, Direction, number};
-use crate::checksum::Sum;
+use super::checksum::Sum;
+use super::{Be16, Bytes, Direction, icmp, number};
 use crate::reason::Reason;
-use crate::{icmp, tcp};
 
 /// A protocol that has bindings (RFC 6146 section 3.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -95,6 +94,31 @@ impl Head {
     }
 }
 
+/// The flags byte of a TCP header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Flags(pub u8);
+
+#[allow(missing_docs)]
+impl Flags {
+    pub const FIN: Self = Self(0x01);
+    pub const SYN: Self = Self(0x02);
+    pub const RST: Self = Self(0x04);
+    pub const ACK: Self = Self(0x10);
+
+    /// Whether `flag` is set.
+    #[inline(always)]
+    pub const fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    /// Whether the segment asks for a new connection.
+    #[inline(always)]
+    pub const fn opens(self) -> bool {
+        self.0 & (Self::SYN.0 | Self::ACK.0 | Self::RST.0) == Self::SYN.0
+    }
+}
+
 /// A checked TCP, UDP or echo header.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
@@ -103,7 +127,7 @@ pub struct Transport {
     pub checksum: Be16,
     pub protocol: Protocol,
     /// None are set unless the protocol is TCP.
-    pub flags: tcp::Flags,
+    pub flags: Flags,
 }
 
 impl Transport {
@@ -147,7 +171,7 @@ impl Transport {
             }
             Protocol::Icmp => return Ok(None),
         };
-        Ok(Some(Self { head, checksum, protocol, flags: tcp::Flags(flags) }))
+        Ok(Some(Self { head, checksum, protocol, flags: Flags(flags) }))
     }
 
     /// Whether this is IPv4 UDP whose sender computed no checksum.

@@ -2,9 +2,9 @@
 
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpHeaders, PacketBuilder};
-use nat64_common::checksum::Sum;
 use nat64_common::translate::Segment;
 use nat64_common::wire::Direction::{Inbound, Outbound};
+use nat64_common::wire::checksum::Sum;
 use nat64_common::wire::{Be16, Bytes, Ipv4Header, Ipv6Header, Protocol};
 use proptest::collection::vec;
 use proptest::prelude::*;

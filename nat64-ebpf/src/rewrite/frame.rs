@@ -6,9 +6,9 @@ use nat64_common::counters::Tier;
 use nat64_common::next_hop::NextHop;
 use nat64_common::reason::Reason;
 use nat64_common::state::{Memory, Packet};
-use nat64_common::translate::{self, Fields, GROWTH, Segment};
+use nat64_common::translate::{self, Fields, Segment};
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
-use nat64_common::wire::{Be16, Bytes, Ipv4Header, Ipv6Header, Protocol};
+use nat64_common::wire::{Be16, Bytes, GROWTH, Ipv4Header, Ipv6Header, Protocol};
 
 use crate::frame::{Ethernet, Frame};
 use crate::kernel::{Kernel, global};

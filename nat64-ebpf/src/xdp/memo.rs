@@ -3,12 +3,12 @@
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
-use nat64_common::checksum::{self, Sum};
 use nat64_common::guard;
 use nat64_common::memo::{self, Answer, Memo, Question};
 use nat64_common::policy::Role;
 use nat64_common::reason::Reason;
 use nat64_common::state::Memory;
+use nat64_common::wire::checksum::{self, Sum};
 use nat64_common::wire::{Be16, Bytes, Direction, Ipv6Header, number};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 

@@ -1,6 +1,6 @@
 //! Each interface's tier, offloads and MTU.
 
-use nat64_common::wire::Ipv6Header;
+use nat64_common::wire::{GROWTH, Ipv6Header};
 
 use super::finding::Check;
 use super::subject::{Running, Subject};
@@ -8,8 +8,6 @@ use crate::config::XdpMode;
 use crate::kernel::{Device, has_gro, has_lro};
 use crate::text::shell_word;
 
-/// By how much translation to IPv6 lengthens a packet.
-const GROWTH: u32 = 20;
 /// Drivers refuse XDP once a frame no longer fits a page.
 const LARGEST_XDP_MTU: u32 = 3000;
 /// From this many packets on, the tiers' shares mean something.
@@ -104,7 +102,7 @@ pub fn mtus(subject: &Subject, check: &mut Check) {
             format!("{} has an MTU of {}, and IPv6 needs {least}", device.name, device.mtu);
         check.fault(message, raise(device));
     }
-    for device in subject.outside().filter(|device| device.mtu + GROWTH < least) {
+    for device in subject.outside().filter(|device| device.mtu < least - GROWTH as u32) {
         let message = format!(
             "{} has an MTU of {}; clients never go below {least}, so their packets are fragmented",
             device.name, device.mtu
@@ -112,7 +110,9 @@ pub fn mtus(subject: &Subject, check: &mut Check) {
         check.warning(message, raise(device));
     }
     let inside = subject.inside().map(|device| device.mtu);
-    if let Some(whole) = inside.chain(subject.outside().map(|device| device.mtu + GROWTH)).min() {
+    if let Some(whole) =
+        inside.chain(subject.outside().map(|device| device.mtu + GROWTH as u32)).min()
+    {
         check.otherwise(format_args!("IPv6 packets of up to {whole} bytes pass whole"));
     }
 }

@@ -2,12 +2,12 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use nat64_common::icmp;
 use nat64_common::reason::Reason;
 use nat64_common::share::Budget;
 use nat64_common::special;
 use nat64_common::time::Tick;
 use nat64_common::wire::{Bytes, Direction, Head, Ipv4Header, Ipv6Header, number};
+use nat64_common::{icmp, refusal};
 use zerocopy::IntoBytes;
 
 use super::build::Envelope;
@@ -46,7 +46,7 @@ impl Answers {
         direction: Direction,
         now: Tick,
     ) -> Option<Vec<u8>> {
-        let mut error = icmp::answer(reason, direction)?;
+        let mut error = refusal::answer(reason, direction)?;
         let is_echo = |payload: &[u8]| {
             payload
                 .read(0)

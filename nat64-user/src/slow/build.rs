@@ -1,11 +1,11 @@
 //! Makes the packets that the daemon sends.
 
-use nat64_common::checksum::{self, Sum};
 use nat64_common::icmp;
 use nat64_common::pref64::Pref64;
 use nat64_common::tcp::Flags;
 use nat64_common::translate::Edit;
 use nat64_common::tuple::Tuple;
+use nat64_common::wire::checksum::{self, Sum};
 use nat64_common::wire::{
     Addr4, Addr6, Be16, Bytes, Head, Ipv4Header, Ipv6Header, Protocol, Transport, number,
 };

@@ -1,7 +1,6 @@
 //! Translates ICMP errors (RFC 7915 sections 4.3 and 5.3, RFC 5508 section 4). No error changes
 //! any state.
 
-use nat64_common::checksum::Sum;
 use nat64_common::icmp::{self, MtuContext, v4, v6};
 use nat64_common::policy::{Filtering, Policy, Role};
 use nat64_common::reason::Reason;
@@ -10,6 +9,7 @@ use nat64_common::time::Tick;
 use nat64_common::translate::{self, Fields, MAX_IPV4_PAYLOAD, Segment};
 use nat64_common::tuple::Tuple;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
+use nat64_common::wire::checksum::Sum;
 use nat64_common::wire::{Be16, Bytes, Head, Ipv4Header, Protocol, number};
 use nat64_common::{guard, policy::PrefixSlot};
 use zerocopy::IntoBytes;

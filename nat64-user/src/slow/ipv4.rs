@@ -1,7 +1,7 @@
 //! An IPv4 packet with whatever options it has.
 
-use nat64_common::checksum::Sum;
 use nat64_common::reason::Reason;
+use nat64_common::wire::checksum::Sum;
 use nat64_common::wire::{Be16, Bytes, Ipv4Header};
 use zerocopy::IntoBytes;
 

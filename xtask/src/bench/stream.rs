@@ -24,7 +24,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         Ok((server, started))
     };
     let mut labs = contenders.iter().map(start).collect::<Result<Vec<_>>>()?;
-    let (rounds, seconds) = if bench.quick { (1, 1) } else { (bench.rounds, 1) };
+    let rounds = if bench.quick { 1 } else { 11 };
     let samples = interleave(rounds, &mut labs, |(server, started), round| {
         wait_until("iperf3 listens", || {
             server.output().matches("Server listening").count() > round
@@ -32,9 +32,10 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         // The gateway's work is done by the core that sends.
         let (address, affinity) =
             (started.contender.server(), format!("{},{}", cores.gateway, cores.load));
-        let output = started.lab.client.run(&format!(
-            "iperf3 --client {address} --time {seconds} --affinity {affinity} --json"
-        ));
+        let output = started
+            .lab
+            .client
+            .run(&format!("iperf3 --client {address} --time 1 --affinity {affinity} --json"));
         let rate =
             serde_json::from_str::<Value>(&output)?["end"]["sum_received"]["bits_per_second"]
                 .as_f64();

@@ -2,7 +2,7 @@
 
 use core::ops::{Add, Sub};
 
-use crate::wire::Be16;
+use super::Be16;
 use crate::word::opaque;
 
 /// A ones' complement sum, or a difference of two, with its carries not yet folded in.

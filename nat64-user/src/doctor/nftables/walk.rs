@@ -1,15 +1,11 @@
-//! What the host's nftables rules would do with a packet, as far as that can be told without one.
+//! What the rules would do with a packet, as far as that can be told without one.
 
-use std::collections::HashMap;
-use std::fmt;
 use std::net::IpAddr;
-use std::process::Command;
 
 use ipnet::IpNet;
-use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::text::shell_word;
+use super::{Chain, Place, Rule, Ruleset, elements, only_entry};
 
 /// How many rules are read for one packet. It ends a walk that doubt makes branch at every jump.
 const MAX_STEPS: u32 = 100_000;
@@ -45,130 +41,7 @@ pub struct Fate<'r> {
     pub rule: Option<&'r Rule>,
 }
 
-#[derive(Deserialize)]
-pub struct Chain {
-    pub family: String,
-    pub table: String,
-    pub name: String,
-    #[serde(rename = "type")]
-    kind: Option<String>,
-    hook: Option<String>,
-    policy: Option<String>,
-}
-
-impl Chain {
-    /// The command that manages it, if that is not `nft`.
-    pub fn iptables(&self) -> Option<&'static str> {
-        let built_in = ["INPUT", "FORWARD", "POSTROUTING"].contains(&self.name.as_str())
-            && ["filter", "mangle", "nat"].contains(&self.table.as_str());
-        match self.family.as_str() {
-            "ip" if built_in => Some("iptables"),
-            "ip6" if built_in => Some("ip6tables"),
-            _ => None,
-        }
-    }
-
-    /// The command that puts a rule first, which is given in the words of either tool.
-    pub fn insert(&self, nft: &str, iptables: &str) -> String {
-        match self.iptables() {
-            Some(tool) => format!("{tool} -t {} -I {} {iptables}", self.table, self.name),
-            None => format!("nft {}", shell_word(&format!("insert rule {self} {nft}"))),
-        }
-    }
-}
-
-impl fmt::Display for Chain {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} {}", self.family, self.table, self.name)
-    }
-}
-
-#[derive(Deserialize)]
-pub struct Rule {
-    pub family: String,
-    pub table: String,
-    pub chain: String,
-    pub handle: u64,
-    expr: Vec<Value>,
-    /// As `nft` lists it. Only this shows the arguments of iptables' extensions.
-    #[serde(skip)]
-    pub text: String,
-}
-
-impl fmt::Display for Rule {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { family, table, chain, handle, text, .. } = self;
-        write!(f, "the rule `{text}` ({family} {table} {chain}, handle {handle})")
-    }
-}
-
-/// A family, a table, and the name of something in it.
-type Place = [String; 3];
-
-#[derive(Default)]
-pub struct Ruleset {
-    chains: Vec<Chain>,
-    rules: HashMap<Place, Vec<Rule>>,
-    /// The elements of each named set and map.
-    sets: HashMap<Place, Vec<Value>>,
-}
-
 impl Ruleset {
-    /// The host's rules, or why `nft` does not give them.
-    pub fn list() -> Result<Self, String> {
-        let nft = |flag: &str| {
-            let output = Command::new("nft").args([flag, "list", "ruleset"]).output();
-            let output = output.map_err(|error| format!("cannot run nft: {error}"))?;
-            let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
-            output
-                .status
-                .success()
-                .then(|| text(&output.stdout))
-                .ok_or_else(|| text(&output.stderr))
-        };
-        Self::parse(&nft("--json")?, &nft("--handle")?)
-    }
-
-    fn parse(json: &str, listing: &str) -> Result<Self, String> {
-        let json: Value =
-            serde_json::from_str(json).map_err(|error| format!("nft's JSON: {error}"))?;
-        let (mut texts, mut table) = (HashMap::new(), "");
-        for (text, handle) in listing.lines().filter_map(|line| line.rsplit_once(" # handle ")) {
-            match text.strip_prefix("table ") {
-                Some(heading) => table = heading.trim_end_matches(" {"),
-                None => drop(texts.insert(format!("{table} {handle}"), text.trim())),
-            }
-        }
-        let (mut all, mut is_dormant) = (Self::default(), false);
-        let objects = json["nftables"].as_array().into_iter().flatten();
-        for (kind, object) in objects.filter_map(only_entry) {
-            let place = |last: &str| {
-                ["family", "table", last].map(|key| object[key].as_str().unwrap_or_default().into())
-            };
-            match kind {
-                // nft 1.0.6 garbles a lone flag, and knows no other that a file can set.
-                "table" => {
-                    is_dormant = match &object["flags"] {
-                        Value::String(flag) => flag != "owner" && flag != "persist",
-                        flags => elements(flags).contains(&json!("dormant")),
-                    }
-                }
-                "chain" if !is_dormant => all.chains.extend(Chain::deserialize(object)),
-                "set" | "map" => {
-                    drop(all.sets.insert(place("name"), elements(&object["elem"]).into()))
-                }
-                "rule" => {
-                    let Ok(mut rule) = Rule::deserialize(object) else { continue };
-                    let key = format!("{} {} {}", rule.family, rule.table, rule.handle);
-                    rule.text = texts.get(&key).copied().unwrap_or_default().into();
-                    all.rules.entry(place("chain")).or_default().push(rule);
-                }
-                _ => {}
-            }
-        }
-        Ok(all)
-    }
-
     /// Each chain of this type and hook that `packet` meets, with the ends that it may come to there.
     /// The last is the one if no doubtful rule matches.
     pub fn fates(&self, kind: &str, hook: &str, packet: Packet) -> Vec<(&Chain, Vec<Fate<'_>>)> {
@@ -189,15 +62,6 @@ impl Ruleset {
         };
         self.chains.iter().filter(meets).map(walk).collect()
     }
-}
-
-/// nft's JSON has each thing as an object with one key, its kind.
-fn only_entry(value: &Value) -> Option<(&str, &Value)> {
-    value.as_object()?.iter().next().map(|(key, value)| (key.as_str(), value))
-}
-
-fn elements(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
 }
 
 /// Whether any holds; `None` if that turns on one that is not known.
