@@ -74,7 +74,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let cores = Cores::pick().context("there are no two cores")?;
     let rig = Rig::new(cores)?;
     let rounds = bench.rounds.min(5);
-    let (unsigned, signed) = if bench.quick { (1000, 0) } else { (4000, 500) };
+    let (unsigned, signed) = if bench.quick { (500, 0) } else { (4000, 500) };
     let records: String =
         (0..=signed * rounds).map(|name| format!("{name} A {SERVER}\n")).collect();
     let zones = [
@@ -126,7 +126,8 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     // The signed ones take longest.
     for (what, least, load) in loads.into_iter().take(if bench.quick { 2 } else { 3 }) {
         let (rounds, servers) = match load(0).time {
-            Some(_) => (bench.turns / 3 + 1, &mut servers[..]),
+            Some(_) if bench.quick => (1, &mut servers[..2]),
+            Some(_) => (bench.turns / 3, &mut servers[..]),
             None => (rounds, &mut servers[..2]),
         };
         let samples = interleave(rounds, servers, |server, round| rig.ask(server, &load(round)))?;

@@ -56,7 +56,9 @@ pub struct Sample {
     pub packets: u64,
     /// The gateway's processor time.
     pub cpu: Duration,
-    pub at: Instant,
+    /// Its start and its end.
+    from: Instant,
+    at: Instant,
 }
 
 impl Sample {
@@ -64,8 +66,13 @@ impl Sample {
         Self {
             packets: self.packets - earlier.packets,
             cpu: self.cpu.saturating_sub(earlier.cpu),
+            from: earlier.at,
             at: self.at,
         }
+    }
+
+    pub fn packets_per_second(self) -> f64 {
+        self.packets as f64 / (self.at - self.from).as_secs_f64()
     }
 
     pub fn nanos_per_packet(self) -> f64 {
@@ -129,7 +136,7 @@ impl Rig {
     }
 
     /// Sets the packets of `load` circling.
-    pub fn start(&mut self, load: Load) -> Result<()> {
+    fn start(&mut self, load: Load) -> Result<()> {
         let contender = self.started.contender;
         let seeds = load.first_flow..load.flows.min(load.first_flow + load.in_flight);
         self.reflectors.reset(seeds.end)?;
@@ -154,7 +161,7 @@ impl Rig {
     }
 
     /// Ends the loop, and fails if anything has arrived wrong.
-    pub fn stop(&mut self, load: Load) -> Result<()> {
+    fn stop(&mut self, load: Load) -> Result<()> {
         self.reflectors.set(Settings { order: shared::STOP, ..self.settings(load) })?;
         self.wait_for(u64::MAX, Duration::from_millis(20))?;
         let bad: u64 = self.reflectors.tallies()?.iter().map(|tally| tally.bad).sum();
@@ -165,9 +172,10 @@ impl Rig {
     }
 
     /// The tallies and the gateway's time so far.
-    pub fn sample(&self) -> Result<Sample> {
+    fn sample(&self) -> Result<Sample> {
         let packets = self.reflectors.tallies()?.iter().map(|tally| tally.good).sum();
-        Ok(Sample { packets, cpu: cpu::time(&self.counted), at: Instant::now() })
+        let at = Instant::now();
+        Ok(Sample { packets, cpu: cpu::time(&self.counted), from: at, at })
     }
 
     /// Lets `load` circle for `time`, after a fifth of that to settle.

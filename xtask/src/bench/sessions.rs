@@ -100,42 +100,36 @@ pub fn million(bench: &Bench, report: &mut Report) -> Result<()> {
 /// The connection tear-down of RFC 9693 section 4.8, by time-out and while other flows go on.
 pub fn expiry(bench: &Bench, report: &mut Report) -> Result<()> {
     const TIMEOUT: Duration = Duration::from_secs(10);
-    const WINDOW: Duration = Duration::from_millis(250);
+    const MARGIN: Duration = Duration::from_millis(250);
+    let mut bare = Rig::pinned(bench, Bare, "")?;
     let mut rig =
         holding(bench, MILLION, &format!("[timeouts]\nudp = \"{}s\"", TIMEOUT.as_secs()))?;
     let began = Instant::now();
     rig.open(Load { flows: MILLION, ..Load::SMALL })?;
     ensure_holds(rig.nat64()?, MILLION)?;
 
-    rig.start(Load::SMALL)?;
-    let rates = |until: &dyn Fn() -> bool| {
-        let (mut rates, mut last) = (Vec::new(), rig.sample()?);
-        while !until() {
+    // The machine's own speed wanders, so each turn is set against one of the bare redirect.
+    let daemon = rig.started.daemon();
+    let mut rates = |until: &dyn Fn(u64) -> bool| {
+        let mut rates = Vec::new();
+        while !until(count(rig.nat64()?, "bindings")) {
             ensure!(began.elapsed() < 6 * TIMEOUT, "the sessions did not expire");
-            thread::sleep(WINDOW);
-            let sample = rig.sample()?;
-            rates.push(
-                sample.since(last).packets as f64 / (sample.at - last.at).as_secs_f64() / 1e6,
-            );
-            last = sample;
+            let ours = rig.steady(Load::SMALL, 2 * bench.sample)?.packets_per_second();
+            rates.push(100.0 * ours / bare.steady(Load::SMALL, bench.sample)?.packets_per_second());
         }
         Ok(rates)
     };
-    let (nat64, daemon) = (rig.nat64()?, rig.started.daemon());
-    // Both stretches ask for the status, which takes processor time too.
-    let left = || count(nat64, "bindings");
-    let calm = rates(&|| left() < MILLION.into() || began.elapsed() > TIMEOUT - WINDOW)?;
+    let calm = rates(&|left| left < MILLION.into() || began.elapsed() > TIMEOUT - MARGIN)?;
     let before = cpu::time(&daemon);
-    let sweeping = rates(&|| left() <= Load::SMALL.flows.into())?;
+    let sweeping = rates(&|left| left <= Load::SMALL.flows.into())?;
     let seconds = (cpu::time(&daemon) - before).as_secs_f64();
-    rig.stop(Load::SMALL)?;
 
     let slowest = |rates: &[f64]| rates.iter().copied().fold(f64::INFINITY, f64::min);
     let (kept, dip) = (median(&sweeping) / median(&calm), slowest(&sweeping) / slowest(&calm));
     report.measure("The daemon's CPU time to expire 1 M sessions", "s", [(Nat64, vec![seconds])]);
     report.measure(
-        "Forwarding rate, by quarter second",
-        "Mpps",
+        "Forwarding rate, of the bare redirect's",
+        "%",
         [("before expiry", calm), ("during expiry", sweeping)],
     );
     report.target("Seconds of CPU to expire 1 M sessions", seconds, AtMost(2.0));
