@@ -167,11 +167,4 @@ impl Memo {
             self.version.add(1);
         }
     }
-
-    /// Frees a place that a daemon was writing as it died, once its settings are out of force.
-    pub fn recover(&self) {
-        if self.version.get() % 2 == 1 {
-            self.version.add(1);
-        }
-    }
 }

@@ -3,8 +3,6 @@
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use nat64_common::memo::Memo;
-
 use super::counters::{Counters, Lookup};
 use super::engine::Engine;
 use super::quota::Quota;
@@ -25,7 +23,6 @@ impl Shared {
     /// A server that is off, beside the translator that has `tables`.
     pub fn new(tables: Arc<Tables>) -> Self {
         tables.header().dns64.set(0);
-        (0..Memo::COUNT).filter_map(|place| tables.memo(place)).for_each(Memo::recover);
         let (counters, queries, connections, engine) = Default::default();
         Self { tables, counters, queries, connections, engine }
     }
