@@ -17,6 +17,9 @@ use crate::kernel::{Device, Inventory};
 const ALWAYS: Capabilities =
     Capabilities::NET_ADMIN.union(Capabilities::NET_BIND_SERVICE).union(Capabilities::NET_RAW);
 
+/// To find another namespace and enter it. The systemd unit grants only one, so neither is kept.
+const TO_ASK_PEERS: Capabilities = Capabilities::SYS_ADMIN.union(Capabilities::SYS_PTRACE);
+
 /// Gives up the rest. It must be called before any other thread is started.
 pub fn confine(
     config: &Config,
@@ -34,8 +37,11 @@ pub fn confine(
     };
     let mut devices = inventory.devices.iter().filter(is_configured);
     let probe = Probe::new();
-    if config.gateway.xdp != XdpMode::Off && devices.any(|device| probe.enters_namespace(device)) {
-        wanted |= Capabilities::SYS_ADMIN | Capabilities::SYS_PTRACE;
+    if config.gateway.xdp != XdpMode::Off
+        && privileges::held().contains(TO_ASK_PEERS)
+        && devices.any(|device| probe.enters_namespace(device))
+    {
+        wanted |= TO_ASK_PEERS;
     }
     privileges::keep_only(wanted).context("cannot give up capabilities")?;
     let names: Vec<_> = privileges::held().iter_names().map(|(name, _)| name).collect();

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use nat64_common::counters::Tier;
@@ -65,7 +66,9 @@ impl Tracer {
         reader: BorrowedFd<'_>,
         emit: impl FnMut(Vec<Event>) -> io::Result<()>,
     ) -> io::Result<()> {
-        let Ok(mut kernel) = self.kernel.try_lock() else {
+        // The last reader may have hung up just now.
+        let turn = |_| self.kernel.try_lock().inspect_err(|_| thread::sleep(PULSE / 50)).ok();
+        let Some(mut kernel) = (0..50).find_map(turn) else {
             return Err(io::Error::other("another `nat64 trace` is running; end it first"));
         };
         let outcome = self.follow(&mut kernel, filter, reader, emit);

@@ -10,6 +10,28 @@ use tempfile::TempDir;
 use crate::support::*;
 
 #[test]
+fn the_daemon_keeps_only_the_capabilities_that_it_needs() {
+    let lab = Lab::new(Offloads::Stock);
+    let dns64 = format!("[dns64]\nupstream = '{SERVER}'");
+    let gateway = Gateway::start(&lab.gateway, &Lab::config("xdp = 'off'", &dns64));
+    let permitted = |name: &str| {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", gateway.pid())).unwrap();
+        let statuses =
+            threads.filter_map(|it| std::fs::read_to_string(it.ok()?.path().join("status")).ok());
+        let named = statuses.filter(|status| status.starts_with(&format!("Name:\t{name}")));
+        let set = |status: String| {
+            u64::from_str_radix(&status.split_once("CapPrm:\t").unwrap().1[..16], 16)
+        };
+        named.map(|status| set(status).unwrap()).reduce(|all, one| all | one)
+    };
+    // CAP_NET_BIND_SERVICE, CAP_NET_ADMIN and CAP_NET_RAW, in any thread.
+    assert_eq!(permitted(""), Some(1 << 10 | 1 << 12 | 1 << 13));
+    for name in ["nat64-dns", "nat64-slow"] {
+        wait_until(&format!("{name} has none"), || permitted(name) == Some(0));
+    }
+}
+
+#[test]
 fn a_normal_stop_leaves_the_host_as_it_was() {
     let lab = Lab::new(Offloads::Stock);
     let before = Settings::of(&lab.gateway);

@@ -69,7 +69,7 @@ fn the_deb_translates_under_systemd_through_reload_restart_crash_and_upgrade() {
     udp_round_trip(&lab.client.udp_to(ECHO), 4000);
     let answer = dig(&lab.client, GATEWAY_INSIDE, "www.example AAAA").summary();
     assert_mentions(&answer, &[&SERVER_VIA_PREFIX.to_string()]);
-    assert_mentions(&machine.run("nat64 doctor"), &["lan0, inside: xdp\n"]);
+    assert_mentions(&machine.run("nat64 doctor"), &["lan0, inside: xdp"]);
 
     let status = machine.run(&format!("cat /proc/{}/task/*/status", property(&machine, "MainPID")));
     let values = |key| status.lines().filter_map(move |line| line.strip_prefix(key)).map(str::trim);

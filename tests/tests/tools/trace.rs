@@ -173,7 +173,7 @@ fn a_stalled_or_killed_reader_costs_no_packet() {
     let lab = Lab::new(Offloads::XdpReady);
     let (_services, gateway) = (lab.serve(), start(&lab, ""));
     let mut stalled = begin(&gateway, "");
-    assert_mentions(&fails(&mut gateway.command("trace")), &["trace"]);
+    assert_mentions(&fails(&mut gateway.command("trace")), &["another `nat64 trace`"]);
     stalled.signal(Signal::STOP);
     let socket = lab.client.udp_to(ECHO);
     (0..10_000).for_each(|_| udp_round_trip(&socket, 10));
