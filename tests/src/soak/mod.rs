@@ -65,6 +65,10 @@ impl Soak {
     #[track_caller]
     pub fn run(&self, tell: impl Fn(&str)) {
         let lab = Lab::new(Offloads::XdpReady);
+        // A bare veth drops the bursts of so many connections, until one has backed off for minutes.
+        for host in [&lab.client, &lab.server] {
+            host.run("tc qdisc add dev eth0 root pfifo limit 65536");
+        }
         let mut gateway = Gateway::start(&lab.gateway, &self.config(0));
         let mut connections = Connections::open(&lab, self.connections.into());
         tell(&format!("{} connections are open", self.connections));
