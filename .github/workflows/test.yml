@@ -18,6 +18,9 @@ jobs:
       options: --privileged --init
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The tests upgrade from the last release, which they build.
+          fetch-depth: 0
       - uses: actions/cache@v4
         with:
           path: |

@@ -1,6 +1,8 @@
 //! Debian's packages.
 
 use std::collections::BTreeSet;
+use std::fs;
+use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -37,6 +39,35 @@ pub fn install(packages: &[&str]) -> Result<()> {
         }
     }
     installed
+}
+
+/// Unpacks `packages` in `root`, which is emptied first. Nothing is installed.
+pub fn unpack(packages: &[String], root: &Path) -> Result<()> {
+    let downloads = tempfile::tempdir()?;
+    Command::new("apt-get")
+        // As root, apt would warn that its own user cannot write to the folder.
+        .args(["download", "-qq", "-oAPT::Sandbox::User=root"])
+        .args(packages)
+        .current_dir(&downloads)
+        .run()?;
+    if root.exists() {
+        fs::remove_dir_all(root)?;
+    }
+    for package in fs::read_dir(&downloads)? {
+        Command::new("dpkg-deb").arg("-x").arg(package?.path()).arg(root).run()?;
+    }
+    Ok(())
+}
+
+/// `package` and whatever it needs that this machine lacks, whether or not they conflict with what
+/// is installed.
+pub fn with_dependencies(package: &str) -> Result<Vec<String>> {
+    update()?;
+    let mut apt = Command::new("apt-get");
+    apt.args(["install", "--simulate", "--reinstall", "--no-install-recommends", package]);
+    let steps = apt.env("LC_ALL", "C").read()?;
+    let name = |step: &str| Some(step.strip_prefix("Inst ")?.split(' ').next()?.to_owned());
+    Ok(steps.lines().filter_map(name).collect())
 }
 
 /// The services that start at boot; none without systemd.

@@ -23,7 +23,7 @@ pub fn run() -> Result<()> {
     let toolchain = Toolchain::install()?;
     // Clippy skips what is outside the workspace, so nat64-common needs a run of its own.
     for selection in [["--package", "nat64-common"], ["--manifest-path", KERNEL_MANIFEST]] {
-        toolchain.clippy()?.args(selection).args(DENY_WARNINGS).run()?;
+        toolchain.clippy().args(selection).args(DENY_WARNINGS).run()?;
     }
 
     say("running clippy");

@@ -9,6 +9,7 @@ mod digest;
 mod lint;
 mod package;
 mod paths;
+mod release;
 mod setup;
 mod shell;
 mod soak;
@@ -25,7 +26,7 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
-    /// Install the eBPF toolchain and the programs that the tests use
+    /// Install the eBPF toolchain, the programs that the tests use, and their VM
     Setup,
     /// Build the kernel programs if their sources have changed, then nat64
     Build(build::Options),

@@ -10,6 +10,8 @@ use crate::shell::{Run, say};
 use crate::tools::Tool;
 use crate::{apt, build, paths};
 
+/// What packaging runs, besides cargo-deb.
+pub const PACKAGES: &[&str] = &["binutils", "dpkg-dev"];
 const CARGO_DEB: Tool = Tool { name: "cargo-deb", version: "3.8.0" };
 
 /// What is copied from the repository, and where to under the prefix. A folder gives its contents.
@@ -51,13 +53,15 @@ pub fn folder_for(nat64: &Path) -> PathBuf {
     nat64.with_file_name("package")
 }
 
+/// The folder of cargo-deb, which is built on first use.
+pub fn cargo_deb() -> Result<PathBuf> {
+    CARGO_DEB.install(|cargo| _ = cargo.arg("--debug"))
+}
+
 /// Packages a binary, and returns the folder that has the results.
 pub fn build_from(nat64: &Path, debug: bool) -> Result<PathBuf> {
-    apt::install(&["binutils", "dpkg-dev"])?;
-    let cargo_deb = CARGO_DEB.install(|cargo| {
-        cargo.arg("--debug");
-        Ok(())
-    })?;
+    apt::install(PACKAGES)?;
+    let cargo_deb = cargo_deb()?;
     let folder = folder_for(nat64);
     if folder.exists() {
         fs::remove_dir_all(&folder)?;

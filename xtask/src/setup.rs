@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 
-use crate::apt;
 use crate::toolchain::Toolchain;
+use crate::{apt, package, release, vm};
 
 /// What the lab is built with, and the clients that the demo shows.
 pub const LAB: &[&str] = &["iproute2", "ethtool", "iputils-ping", "curl"];
 /// The further programs that the tests run.
-const PEERS: &[&str] = &["iperf3", "nftables", "tayga", "traceroute"];
+const PEERS: &[&str] = &["conntrack", "iperf3", "nftables", "tayga", "traceroute"];
 
 /// The name servers and clients that DNS64 is tested with.
 pub const DNS: &[&str] = &[
@@ -41,8 +41,18 @@ const TOOLS: &[&str] = &[
     "tmux",
 ];
 
-/// Installs the eBPF toolchain and the tests' peers.
+/// Installs the toolchain, the tests' peers and their VM.
+///
+/// Whatever depends on the machine or the network comes first, so that it fails at once and not
+/// after the builds.
 pub fn run() -> Result<()> {
-    apt::install(&[LAB, PEERS, OPERATIONS, ANNOUNCING, DNS, TOOLS].concat())?;
-    Toolchain::install().map(drop)
+    release::check()?;
+    let tests = [LAB, PEERS, OPERATIONS, ANNOUNCING, DNS, TOOLS];
+    apt::install(&[&tests.concat(), package::PACKAGES, vm::PACKAGES].concat())?;
+    Toolchain::install_packages()?;
+    vm::prepare()?;
+
+    Toolchain::install()?;
+    package::cargo_deb()?;
+    release::binary().map(drop)
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::shell::{Run, cargo, is_root, say};
-use crate::{build, lint, package, setup, vm};
+use crate::{build, lint, package, release, setup, vm};
 
 /// The tests of the `e2e` binary that always run on the older kernel too.
 const SMOKE: &str = "smoke";
@@ -47,6 +47,7 @@ fn all_here(filters: &[String]) -> Result<()> {
         // Only the test binaries run as root, so that what cargo builds stays the user's.
         test.args(["--config", "target.'cfg(all())'.runner = ['sudo', '--preserve-env']"]);
     }
+    test.env("NAT64_RELEASED_BIN", release::binary()?);
     test.arg("--").args(filters).env("NAT64_BIN", &nat64).env("NAT64_PACKAGES", packages).run()?;
     smoke_in_vm(&nat64)
 }

@@ -20,6 +20,9 @@ const RUSTFLAGS: &str = concat!(
 );
 const LINKER: Tool = Tool { name: "bpf-linker", version: "0.13.0" };
 const LLVM: &str = "/usr/lib/llvm-22";
+const DEBIAN_COMPILER: &[&str] = &["rustc-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
+const TO_BUILD_LINKER: &[&str] =
+    &["g++", "llvm-22-dev", "libpolly-22-dev", "libzstd-dev", "zlib1g-dev"];
 
 /// An installed toolchain for [`TARGET`].
 pub struct Toolchain {
@@ -35,20 +38,37 @@ enum Compiler {
     Debian,
 }
 
+impl Compiler {
+    fn find() -> Self {
+        if nightly_has("rust-src") { Self::Nightly } else { Self::Debian }
+    }
+}
+
 impl Toolchain {
     /// Finds the toolchain, and installs what it lacks.
     pub fn install() -> Result<Self> {
-        let compiler = if nightly_has("rust-src") {
-            Compiler::Nightly
-        } else {
-            apt::install(&["rustc-web", "libstd-rust-web-dev-bpf"]).context(
+        Self::install_packages()?;
+        Ok(Self { compiler: Compiler::find(), linker: install_linker()? })
+    }
+
+    /// The part of [`Self::install`] that builds nothing.
+    pub fn install_packages() -> Result<()> {
+        match Compiler::find() {
+            Compiler::Nightly if nightly_has("clippy") => {}
+            Compiler::Nightly => {
+                say("installing clippy for nightly");
+                Command::new("rustup").args(["+nightly", "component", "add", "clippy"]).run()?;
+            }
+            Compiler::Debian => apt::install(DEBIAN_COMPILER).context(
                 "the kernel programs need either Debian's rustc-web, which conflicts with its \
                  rustc and rustup packages, or `rustup toolchain install nightly -c rust-src`",
-            )?;
-            Compiler::Debian
-        };
+            )?,
+        }
         apt::install(&["llvm-22"])?;
-        Ok(Self { compiler, linker: install_linker()? })
+        if LINKER.is(Path::new(LINKER.name)) || LINKER.is_cached()? {
+            return Ok(());
+        }
+        apt::install(TO_BUILD_LINKER)
     }
 
     /// `cargo build` for the BPF target.
@@ -59,16 +79,8 @@ impl Toolchain {
     }
 
     /// `cargo clippy` for the BPF target, with the clippy that matches the compiler.
-    pub fn clippy(&self) -> Result<Command> {
-        match self.compiler {
-            Compiler::Nightly if nightly_has("clippy") => {}
-            Compiler::Nightly => {
-                say("installing clippy for nightly");
-                Command::new("rustup").args(["+nightly", "component", "add", "clippy"]).run()?;
-            }
-            Compiler::Debian => apt::install(&["rust-web-clippy"])?,
-        }
-        Ok(self.cargo("/usr/bin/cargo-clippy", "clippy"))
+    pub fn clippy(&self) -> Command {
+        self.cargo("/usr/bin/cargo-clippy", "clippy")
     }
 
     /// Copies `object` without its DWARF. BTF stays, since the loader needs it.
@@ -124,7 +136,6 @@ fn install_linker() -> Result<Option<PathBuf>> {
     let prepare = |cargo: &mut Command| {
         cargo.args(["--features", "llvm-22"]);
         cargo.env("PATH", path_with(format!("{LLVM}/bin"))).env("LLVM_PREFIX", LLVM);
-        apt::install(&["g++", "llvm-22-dev", "libpolly-22-dev", "libzstd-dev", "zlib1g-dev"])
     };
     LINKER.install(prepare).map(Some)
 }

@@ -21,13 +21,18 @@ impl Tool {
         version.split_whitespace().any(|word| word == self.version)
     }
 
+    /// Whether [`Self::install`] has built it already.
+    pub fn is_cached(&self) -> Result<bool> {
+        Ok(self.is(&paths::cache(self.name)?.join("bin").join(self.name)))
+    }
+
     /// The folder of the program. If it has to be built, `prepare` gets the command first.
-    pub fn install(&self, prepare: impl FnOnce(&mut Command) -> Result<()>) -> Result<PathBuf> {
+    pub fn install(&self, prepare: impl FnOnce(&mut Command)) -> Result<PathBuf> {
         let root = paths::cache(self.name)?;
-        if !self.is(&root.join("bin").join(self.name)) {
+        if !self.is_cached()? {
             let mut cargo = Command::new("cargo");
             cargo.args(["install", self.name, "--version", self.version, "--locked"]);
-            prepare(cargo.args(["--no-default-features", "--root"]).arg(&root))?;
+            prepare(cargo.args(["--no-default-features", "--root"]).arg(&root));
             say(format_args!("building {} in {} (once, a few minutes)", self.name, root.display()));
             cargo.run()?;
         }

@@ -34,7 +34,6 @@ impl Kernel {
         if let Ok(version) = fs::read_to_string(&stamp) {
             return Ok(Self { version, root });
         }
-        apt::install(&["make", "gcc-12", "libelf1"])?;
         apt::update()?;
         let kernel = Self { version: debian_version()?, root };
         say(format_args!(
@@ -73,23 +72,15 @@ impl Kernel {
     fn unpack(&self) -> Result<()> {
         let version = &self.version;
         let series = version.split('.').take(2).collect::<Vec<_>>().join(".");
-        let downloads = tempfile::tempdir()?;
-        Command::new("apt-get")
-            // As root, apt would warn that its own user cannot write to the folder.
-            .args(["download", "-qq", "-oAPT::Sandbox::User=root", "jool-dkms", "busybox-static"])
-            .arg(format!("linux-image-{version}"))
-            .arg(format!("linux-headers-{version}"))
-            .arg(format!("linux-headers-{}-common", version.trim_end_matches("-amd64")))
-            .arg(format!("linux-kbuild-{series}"))
-            .current_dir(&downloads)
-            .run()?;
-        if self.root.exists() {
-            fs::remove_dir_all(&self.root)?;
-        }
-        for package in fs::read_dir(&downloads)? {
-            Command::new("dpkg-deb").arg("-x").arg(package?.path()).arg(&self.root).run()?;
-        }
-        Ok(())
+        let packages = [
+            "jool-dkms".to_owned(),
+            "busybox-static".to_owned(),
+            format!("linux-image-{version}"),
+            format!("linux-headers-{version}"),
+            format!("linux-headers-{}-common", version.trim_end_matches("-amd64")),
+            format!("linux-kbuild-{series}"),
+        ];
+        apt::unpack(&packages, &self.root)
     }
 
     fn build_jool(&self, log: &Path) -> Result<()> {

@@ -5,6 +5,7 @@
 
 mod initramfs;
 mod kernel;
+mod qemu;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -15,14 +16,22 @@ use anyhow::{Context, Result, bail};
 use nat64_lab::virtio;
 
 use self::kernel::Kernel;
+use self::qemu::Qemu;
 use crate::shell::say;
-use crate::{apt, package, paths};
+use crate::{package, paths, release};
 
-const PACKAGES: &[&str] = &["qemu-system-x86", "cpio", "kmod", "wireguard-tools"];
+/// What builds the guest, and the peers that only its kernel can run.
+pub const PACKAGES: &[&str] =
+    &["cpio", "gcc-12", "kmod", "libelf1", "make", "ppp", "pppoe", "wireguard-tools"];
 /// How many times longer the lab waits under emulation.
 const SLOWDOWN: u32 = 5;
 /// The exit status of `timeout` when the time is up.
 const TIMED_OUT: i32 = 124;
+
+/// Puts QEMU and the guest's kernel in the cache. [`PACKAGES`] must be installed.
+pub fn prepare() -> Result<()> {
+    Qemu::prepare().and_then(|_| Kernel::prepare()).map(drop)
+}
 
 /// Runs each of `tests` with `arguments` in the guest, and fails if any of them does.
 pub fn run_tests(
@@ -31,11 +40,10 @@ pub fn run_tests(
     arguments: &[String],
     limit: Duration,
 ) -> Result<()> {
-    apt::install(PACKAGES)?;
     let kernel = Kernel::prepare()?;
     let folder = tempfile::Builder::new().prefix("vm-").tempdir_in(paths::target())?;
     let folder = folder.path();
-    initramfs::write(&kernel, &job(&kernel, nat64, tests, arguments), folder)?;
+    initramfs::write(&kernel, &job(&kernel, nat64, tests, arguments)?, folder)?;
 
     say(format_args!("booting Linux {} in QEMU", kernel.version));
     let qemu = qemu(&kernel, folder, limit)?.status().context("cannot start QEMU")?;
@@ -52,14 +60,15 @@ pub fn run_tests(
 }
 
 /// The script that the guest runs. Binaries are copied to RAM, as paging over 9p is slow.
-fn job(kernel: &Kernel, nat64: &Path, tests: &[PathBuf], arguments: &[String]) -> String {
+fn job(kernel: &Kernel, nat64: &Path, tests: &[PathBuf], arguments: &[String]) -> Result<String> {
     let quote = |word: &str| format!("'{}'", word.replace('\'', r"'\''"));
     let path = |path: &Path| quote(&path.to_string_lossy());
     let tests = tests.iter().map(|test| path(test)).collect::<Vec<_>>().join(" ");
     let arguments = arguments.iter().map(|word| quote(word)).collect::<Vec<_>>().join(" ");
-    format!(
+    Ok(format!(
         r#"set -e
         export NAT64_BIN=/run/nat64-bin NAT64_PACKAGES={packages} NAT64_LAB_SLOW={SLOWDOWN}
+        export NAT64_RELEASED_BIN={released}
         ip link set lo up
         mkdir -p /lib/modules
         mount --bind {modules} /lib/modules
@@ -79,13 +88,15 @@ fn job(kernel: &Kernel, nat64: &Path, tests: &[PathBuf], arguments: &[String]) -
         packages = path(&package::folder_for(nat64)),
         nat64 = path(nat64),
         folder = path(&paths::repository().join("tests")),
-    )
+        released = path(&release::binary()?),
+    ))
 }
 
 fn qemu(kernel: &Kernel, folder: &Path, limit: Duration) -> Result<Command> {
     let mut qemu = Command::new("timeout");
     qemu.args(["--foreground", "--kill-after=5", &limit.as_secs().to_string()])
-        .args(["qemu-system-x86_64", "-nodefaults", "-no-user-config", "-no-reboot"])
+        .args(Qemu::prepare()?.command_line())
+        .args(["-nodefaults", "-no-user-config", "-no-reboot"])
         // Emulation works everywhere, also where the machine is itself a guest.
         .args(["-accel", "tcg", "-smp", "2", "-m", "3072", "-display", "none"])
         .args(["-initrd", initramfs::FILE, "-kernel"])
