@@ -13,7 +13,7 @@ use crate::word::Word32;
 #[derive(Default)]
 #[repr(C)]
 pub struct Routes {
-    /// The daemon adds one whenever a route, a neighbour or a link changes.
+    /// The daemon adds one whenever the host changes in a way that may affect any session.
     pub epoch: Word32,
     /// The tick until which the daemon promises to do so.
     pub watched_until: Word32,
@@ -27,12 +27,17 @@ impl Routes {
     pub const LIFETIME: Duration = Tick::LENGTH.saturating_mul(1 << Self::LIFETIME_BITS);
     const LIFETIME_BITS: u32 = 9;
 
+    /// Whether a daemon is watching the host for changes.
+    #[inline(always)]
+    pub fn is_watched(&self, now: Tick) -> bool {
+        !Tick(self.watched_until.get()).has_passed(now)
+    }
+
     /// The stamp that a fresh next hop of this session has now. It changes with the epoch and
     /// every [`Self::LIFETIME`], or every second while no daemon watches. Sessions take turns, by their number.
     #[inline(always)]
     pub fn stamp(&self, session: u32, now: Tick) -> u16 {
-        let shift =
-            if Tick(self.watched_until.get()).has_passed(now) { 2 } else { Self::LIFETIME_BITS };
+        let shift = if self.is_watched(now) { Self::LIFETIME_BITS } else { 2 };
         let period = now.0.wrapping_add(session) >> shift;
         // The top bit keeps an empty next hop from ever being fresh.
         (period.wrapping_add(self.epoch.get()) as u16) << Self::SLOT_BITS | 0x8000

@@ -46,6 +46,7 @@ reasons! {
     Size "size" "It must be fragmented or segmented, or lies in several buffers",
     NoSession "no_session" "It is translated by its binding alone",
     NextHop "next_hop" "The next hop is unknown, takes no XDP frames, or has too small an MTU",
+    NoShortcut "no_shortcut" "It must go through the host, as its session has no shortcut for it",
 }
 
 reasons! {

@@ -7,7 +7,8 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::programs::XdpContext;
 use nat64_common::reason::Reason;
-use nat64_common::wire::{Be16, Bytes};
+use nat64_common::shortcut::{BytesMut, Framing};
+use nat64_common::wire::{Be16, Bytes, Direction};
 use nat64_common::word::opaque;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -25,11 +26,18 @@ impl Ethernet {
     pub const IPV4: Be16 = Be16::new(0x0800);
     pub const ARP: Be16 = Be16::new(0x0806);
     pub const IPV6: Be16 = Be16::new(0x86dd);
+
+    /// The EtherType of a packet that arrives in `direction`.
+    #[inline(always)]
+    pub fn type_of(direction: Direction) -> Be16 {
+        if direction == Direction::Outbound { Self::IPV6 } else { Self::IPV4 }
+    }
 }
 
 /// A frame. Offsets must be constants, and count from the IP header.
 pub struct Frame {
     context: XdpContext,
+    /// Where a plain Ethernet header would begin. VLAN tags and PPPoE make the real one longer.
     start: usize,
     end: usize,
 }
@@ -38,6 +46,21 @@ impl Frame {
     #[inline(always)]
     pub fn new(context: XdpContext) -> Self {
         Self { start: context.data(), end: context.data_end(), context }
+    }
+
+    /// A frame with this [`Framing::encapsulation`].
+    #[inline(always)]
+    pub fn encapsulated(context: XdpContext, encapsulation: usize) -> Self {
+        // The verifier needs a bound, and one pointer from which all others are derived.
+        let encapsulation = opaque(encapsulation) % (2 * Framing::MAX_ENCAPSULATION);
+        let start = opaque(context.data() + encapsulation);
+        Self { start, end: context.data_end(), context }
+    }
+
+    /// The frame with offsets that count from its very start.
+    #[inline(always)]
+    pub fn link_layer(&self) -> LinkLayer {
+        LinkLayer(Self::new(XdpContext::new(self.context())))
     }
 
     #[inline(always)]
@@ -70,16 +93,29 @@ impl Frame {
         self.place::<Ethernet>(0).map(|place| unsafe { place.read() })
     }
 
-    /// Ends the packet after `length` bytes, and makes it `growth` bytes longer at the front.
+    /// Ends the packet after `length` bytes, and makes it `growth` bytes longer at the front. In
+    /// front of that is room for an Ethernet header and this `encapsulation`, which must be given
+    /// for a frame that is [encapsulated](Self::encapsulated) now.
     #[inline(always)]
-    pub fn resize(self, length: usize, growth: i32) -> Result<Self, Reason> {
+    pub fn resize(
+        self,
+        length: usize,
+        growth: i32,
+        encapsulation: Option<usize>,
+    ) -> Result<Self, Reason> {
         let (context, padding) = (self.context.ctx, self.available().wrapping_sub(length) as i32);
+        let had = || opaque(self.start.wrapping_sub(self.context.data())) as i32;
+        let growth = growth + encapsulation.map_or(0, |wanted| wanted as i32 - had());
         // SAFETY: the context is this program's, and no pointer into the frame outlives `self`.
         let resized = unsafe {
             (padding == 0 || bpf_xdp_adjust_tail(context, -padding) == 0)
                 && (growth == 0 || bpf_xdp_adjust_head(context, -growth) == 0)
         };
-        if resized { Ok(Self::new(self.context)) } else { Err(Reason::KernelRefused) }
+        match encapsulation {
+            _ if !resized => Err(Reason::KernelRefused),
+            Some(encapsulation) => Ok(Self::encapsulated(self.context, encapsulation)),
+            None => Ok(Self::new(self.context)),
+        }
     }
 
     #[inline(always)]
@@ -152,5 +188,23 @@ impl Bytes for Frame {
     fn read<T: FromBytes>(&self, offset: usize) -> Option<T> {
         // SAFETY: `place` checks the bounds, and any bytes make a `T`.
         self.place::<T>(Ethernet::LEN + offset).map(|place| unsafe { place.read() })
+    }
+}
+
+/// A frame whose offsets count from its destination address.
+pub struct LinkLayer(Frame);
+
+impl Bytes for LinkLayer {
+    #[inline(always)]
+    fn read<T: FromBytes>(&self, offset: usize) -> Option<T> {
+        // SAFETY: `place` checks the bounds, and any bytes make a `T`.
+        self.0.place::<T>(offset).map(|place| unsafe { place.read() })
+    }
+}
+
+impl BytesMut for LinkLayer {
+    #[inline(always)]
+    fn put<T: IntoBytes + Immutable>(&mut self, offset: usize, value: T) -> Option<()> {
+        self.0.write_at(offset, value).ok()
     }
 }

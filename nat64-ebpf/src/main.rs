@@ -11,24 +11,29 @@
 
 mod arp;
 mod frame;
+mod ingress;
 mod kernel;
 mod maps;
 mod plain;
 mod punt;
 mod rewrite;
 mod route;
+mod shortcut;
 mod skb;
+mod stand_in;
 mod steer;
 mod tables;
+mod tags;
 mod tc;
 mod trace;
+mod transit;
 mod verdict;
 mod xdp;
 
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-/// The first tier, on the inside and outside interfaces.
+/// The first tier, on the ports under the inside and outside interfaces.
 #[xdp(frags)]
 fn nat64_xdp(context: XdpContext) -> u32 {
     xdp::run(context)
@@ -40,10 +45,16 @@ fn nat64_tc(context: TcContext) -> i32 {
     tc::run(context)
 }
 
-/// Brings to the TUN device what routes cannot; on the ingress of wherever the pool is reached.
+/// On TC ingress: takes shortcuts, begins transits, and brings to the TUN device what routes cannot.
 #[classifier]
 fn nat64_steer(context: TcContext) -> i32 {
-    steer::run(context)
+    ingress::run(context)
+}
+
+/// On TC egress: sees how packets in transit leave, and gives their sessions shortcuts.
+#[classifier]
+fn nat64_learn(context: TcContext) -> i32 {
+    transit::leave::run(context)
 }
 
 #[unsafe(link_section = "license")]

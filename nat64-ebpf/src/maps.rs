@@ -1,6 +1,6 @@
 //! The maps. The daemon sets the sizes that are 1 here.
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf};
@@ -8,6 +8,7 @@ use nat64_common::memo::Memo;
 use nat64_common::next_hop::Neighbour;
 use nat64_common::per_cpu::PerCpu;
 use nat64_common::policy::{Links, Policy};
+use nat64_common::shortcut::{Duties, PathSlot, Transit};
 use nat64_common::state::{Binding, Header, Owners, Permit, PortBlock, Session, Subscriber};
 use nat64_common::time::Tick;
 use nat64_common::trace::{Order, Record};
@@ -61,6 +62,30 @@ pub static NEIGHBOURS: HashMap<Neighbour, u8> = HashMap::with_max_entries(4096, 
 /// entry only costs a copy of a fragment.
 #[map(name = "nat64_datagrams")]
 pub static DATAGRAMS: LruHashMap<[u32; 3], [u32; 2]> = LruHashMap::with_max_entries(1024, 0);
+
+// A new daemon takes over only the maps named `nat64_*`. It starts with empty ones of these.
+
+#[map(name = "fast_paths")]
+pub static PATHS: Array<PathSlot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map(name = "fast_transits")]
+pub static TRANSITS: Array<Transit> = Array::with_max_entries(Transit::COUNT, 0);
+/// By interface index.
+#[map(name = "fast_duties")]
+static DUTIES: HashMap<u32, Duties> = HashMap::with_max_entries(Duties::DEVICES, BPF_F_NO_PREALLOC);
+/// For each port on which tagged frames arrive: the tick at which XDP last saw a tag there, or
+/// [`Duties::TAGS_HIDDEN`].
+#[map(name = "fast_tags")]
+pub static TAGS: LruHashMap<u32, u32> = LruHashMap::with_max_entries(1024, 0);
+/// The TCP sessions that wait to be made liberal. Room for 4,096.
+#[map(name = "fast_waiting")]
+pub static WAITING: RingBuf = RingBuf::with_byte_size(64 << 10, 0);
+
+/// What the daemon allows on a device.
+#[inline(always)]
+pub fn duties(ifindex: u32) -> Duties {
+    // SAFETY: the value is one word, which is copied at once.
+    DUTIES.get_ptr(ifindex).map_or(Duties::NONE, |duties| unsafe { *duties })
+}
 
 /// Runs `f` on this CPU's counters.
 #[inline(always)]

@@ -15,7 +15,7 @@ use crate::skb::Skb;
 /// Fails unless the daemon gets this packet.
 #[inline(always)]
 pub fn check(skb: &Skb) -> Result<(), Reason> {
-    outcome(nat64_punt(skb.context.skb.skb)).map(drop)
+    outcome(nat64_punt(skb.raw())).map(drop)
 }
 
 #[unsafe(no_mangle)]

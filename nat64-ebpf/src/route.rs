@@ -3,6 +3,7 @@
 use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, BPF_NOEXIST, xdp_md};
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
 use nat64_common::next_hop::{Neighbour, NextHop};
+use nat64_common::shortcut::Shortcut;
 use nat64_common::state::{Id, Memory, Packet, Session};
 use nat64_common::time::Tick;
 use nat64_common::wire::{Addr6, Be16, Direction};
@@ -80,7 +81,11 @@ extern "C" fn nat64_route(
         return 0;
     };
     if let Some(session) = Id::new(session).and_then(|id| kernel.session(id)).filter(|_| lasting) {
-        session.next_hop(direction).set(hop.0);
+        let word = session.next_hop(direction);
+        // Where the FIB leads to no plain card, the session earns a shortcut instead.
+        if hop.is_usable() || Shortcut::of(word.get()).is_empty() {
+            word.set(hop.0);
+        }
     }
     hop.0
 }

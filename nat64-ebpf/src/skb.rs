@@ -7,8 +7,14 @@ use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, TC_ACT_REDIRECT};
 use aya_ebpf::helpers::generated::{bpf_redirect, bpf_skb_load_bytes};
 use aya_ebpf::programs::TcContext;
 use nat64_common::policy::Policy;
-use nat64_common::wire::{Be16, Bytes, Head, Protocol};
+use nat64_common::shortcut::{Macs, Traits};
+use nat64_common::wire::{Be16, Bytes, Direction, Head, Protocol};
 use zerocopy::{FromBytes, IntoBytes};
+
+use crate::frame::Ethernet;
+
+const PACKET_HOST: u32 = 0;
+const VLAN_ID: u32 = 0xfff;
 
 /// A socket buffer. Offsets count from the IP header.
 pub struct Skb {
@@ -46,7 +52,36 @@ macro_rules! fields {
     )*};
 }
 
+macro_rules! setters {
+    ($($setter:ident $field:ident),*) => {$(
+        #[inline(always)]
+        pub fn $setter(&self, value: u32) {
+            // SAFETY: the kernel keeps the context valid, and lets TC programs write this field.
+            unsafe {
+                asm!(
+                    "*(u32 *)({skb} + {offset}) = {value}",
+                    value = in(reg) value as usize,
+                    skb = in(reg) self.context.skb.skb,
+                    offset = const offset_of!(__sk_buff, $field),
+                    options(nostack),
+                );
+            }
+        }
+    )*};
+}
+
 impl Skb {
+    /// A buffer whose IP header lies at `start`.
+    #[inline(always)]
+    pub fn at(context: *mut __sk_buff, start: usize) -> Self {
+        Self { context: TcContext::new(context), start }
+    }
+
+    #[inline(always)]
+    pub fn raw(&self) -> *mut __sk_buff {
+        self.context.skb.skb
+    }
+
     #[inline(always)]
     pub fn new(context: TcContext, policy: &Policy) -> Self {
         let mut skb = Self { context, start: 0 };
@@ -63,12 +98,56 @@ impl Skb {
         gso_segs,
         gso_size,
         vlan_present,
-        vlan_tci
+        vlan_tci,
+        vlan_proto,
+        tc_index,
+        mark,
+        priority
     );
+
+    setters!(set_tc_index tc_index, set_mark mark, set_priority priority);
+
+    /// The direction in which a packet like this one arrives to be translated, if it is plain IP.
+    /// A tagged one is on its way to or from a VLAN device.
+    #[inline(always)]
+    pub fn direction(&self) -> Option<Direction> {
+        match self.ethertype() {
+            _ if self.vlan_present() != 0 => None,
+            Ethernet::IPV6 => Some(Direction::Outbound),
+            Ethernet::IPV4 => Some(Direction::Inbound),
+            _ => None,
+        }
+    }
+
+    /// Whether it was sent to this device's own address.
+    #[inline(always)]
+    pub fn is_for_host(&self) -> bool {
+        self.pkt_type() == PACKET_HOST
+    }
+
+    /// Its MAC addresses.
+    #[inline(always)]
+    pub fn macs(&self) -> Option<Macs> {
+        if self.start == 0 { Some(Macs::default()) } else { Macs::read(&Self::at(self.raw(), 0)) }
+    }
+
+    /// Its [`Traits`], if it arrives in `direction` with this protocol.
+    #[inline(always)]
+    pub fn traits(&self, direction: Direction, protocol: Protocol) -> Option<Traits> {
+        let traits = Traits::read(self, direction)?;
+        let length = self.segment_length(direction.header_length(), traits.length, protocol);
+        Some(Traits { length: length as u16, ..traits })
+    }
 
     #[inline(always)]
     pub fn ethertype(&self) -> Be16 {
         Be16(self.protocol() as u16)
+    }
+
+    /// Whether it has the tag of a VLAN. The ID 0 only gives a priority.
+    #[inline(always)]
+    pub fn is_on_vlan(&self) -> bool {
+        self.vlan_present() != 0 && self.vlan_tci() & VLAN_ID != 0
     }
 
     /// How many bytes follow the link-layer header.

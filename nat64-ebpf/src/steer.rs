@@ -1,27 +1,27 @@
 //! Brings packets to the TUN device where no route can: those for the host's own address, which
 //! the kernel would keep, and hairpinned ones, which are on their way out of that very device.
 
-use aya_ebpf::bindings::{BPF_ANY, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::{__sk_buff, BPF_ANY, TC_ACT_UNSPEC};
 use aya_ebpf::programs::TcContext;
 use nat64_common::policy::Role;
+use nat64_common::shortcut::Duties;
 use nat64_common::steer;
 use nat64_common::wire::{Bytes, Ipv4Header};
 
-use crate::arp;
 use crate::frame::Ethernet;
 use crate::kernel::Kernel;
 use crate::maps::{self, DATAGRAMS};
 use crate::skb::{Side, Skb};
+use crate::{arp, stand_in};
 
-const PACKET_HOST: u32 = 0;
-const VLAN_ID: u32 = 0xfff;
 /// For how long a first fragment speaks for the others: about a second.
 const DATAGRAM_TICKS: u32 = 4;
 
-#[inline(always)]
-pub fn run(context: TcContext) -> i32 {
-    // Other filters on the interface go on with what is not ours.
-    steer(context).unwrap_or(TC_ACT_UNSPEC)
+/// Gives the action. Other filters on the interface go on with what is not ours.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn nat64_steer_packet(context: *mut __sk_buff) -> i32 {
+    steer(TcContext::new(context)).unwrap_or(TC_ACT_UNSPEC)
 }
 
 #[inline(always)]
@@ -30,13 +30,13 @@ fn steer(context: TcContext) -> Option<i32> {
     let policy = kernel.policy;
     let skb = Skb::new(context, policy);
     let link = policy.links.find(skb.ifindex())?;
-    if skb.vlan_present() != 0 && skb.vlan_tci() & VLAN_ID != 0 {
+    if !link.role.is(Role::OUTSIDE.and(Role::HOST)) || skb.is_on_vlan() {
         return None;
     }
     if skb.ethertype() == Ethernet::ARP && link.role.is(Role::OUTSIDE) {
         return arp::answer(skb, policy, link);
     }
-    if skb.ethertype() != Ethernet::IPV4 || skb.pkt_type() != PACKET_HOST {
+    if skb.ethertype() != Ethernet::IPV4 || !skb.is_for_host() {
         return None;
     }
     let ipv4: Ipv4Header = skb.read(0)?;
@@ -44,12 +44,19 @@ fn steer(context: TcContext) -> Option<i32> {
         true => is_ours(&skb, &kernel, &ipv4),
         false => link.ifindex == policy.tun,
     };
-    if !ours {
+    // With a TTL of 1, routing would answer with an error that quotes the stand-in.
+    if !ours || (ipv4.ttl > 1 && passes_filters(&skb)) {
         return None;
     }
     // Everything in the TUN device has had its hop counted.
     skb.write(0, &ipv4.with_ttl(ipv4.ttl.saturating_sub(1)), 0)?;
     Some(skb.redirect(policy.tun, Side::Egress))
+}
+
+/// Gives the packet a stand-in address if the interface has other filters, and tells whether it did.
+#[inline(always)]
+fn passes_filters(skb: &Skb) -> bool {
+    maps::duties(skb.ifindex()).has(Duties::FILTERED) && stand_in::put(skb)
 }
 
 /// Whether a packet for the host's address is for a binding.
@@ -77,7 +84,12 @@ fn is_ours(skb: &Skb, kernel: &Kernel, ipv4: &Ipv4Header) -> bool {
         Some([seen, ours]) if now.0.wrapping_sub(seen) <= DATAGRAM_TICKS => ours != 0,
         _ => {
             // A copy that cannot be made is like a fragment lost on the way.
-            let _ = skb.context.clone_redirect(kernel.policy.tun, Side::Egress as u64);
+            if passes_filters(skb) {
+                let _ = skb.context.clone_redirect(skb.ifindex(), Side::Ingress as u64);
+                stand_in::remove(skb);
+            } else {
+                let _ = skb.context.clone_redirect(kernel.policy.tun, Side::Egress as u64);
+            }
             false
         }
     }

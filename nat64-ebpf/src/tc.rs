@@ -19,7 +19,7 @@ use crate::kernel::Kernel;
 use crate::maps;
 use crate::skb::{Side, Skb};
 use crate::verdict::{Stop, count_drop};
-use crate::{plain, punt, rewrite, tables, trace};
+use crate::{plain, punt, stand_in, tables, trace, transit};
 
 const MULTICAST: u8 = 0xff;
 
@@ -33,6 +33,9 @@ pub fn run(context: TcContext) -> i32 {
     // The host greets every new link with listener reports, which are nobody's traffic.
     if is_ipv6 && role == Role::HOST && skb.read(Ipv6Header::DESTINATION) == Some(MULTICAST) {
         return TC_ACT_SHOT;
+    }
+    if !is_ipv6 {
+        stand_in::remove(&skb);
     }
     trace::skb(&kernel, &skb, None);
     let (direction, result) = match is_ipv6 {
@@ -62,21 +65,30 @@ fn translate(
     packet: &mut Packet,
     direction: Direction,
 ) -> Result<(), Stop> {
-    match direction {
-        Outbound => read_ipv6(skb, kernel.policy, packet)?,
-        Inbound => read_ipv4(skb, kernel.policy, packet)?,
+    read(skb, kernel.policy, packet, direction)?;
+    let session = match state::resume(kernel, kernel.policy, packet, direction) {
+        Some(session) => Some(session),
+        None => {
+            let hairpinned_echo = direction == Inbound
+                && packet.role == Role::HOST
+                && packet.tuple.protocol == Protocol::Icmp;
+            match tables::open(kernel, packet, direction) {
+                // The daemon answers a client that pings the pool.
+                Err(Reason::NoBinding) if hairpinned_echo => return Err(Detour::NoSession.into()),
+                opened => opened?,
+            }
+        }
+    };
+    Ok(transit::tun::translate(skb, packet, session.map(|(id, _)| id))?)
+}
+
+/// Fills in `packet` from the headers, if TC can translate them.
+#[inline(always)]
+pub fn read(skb: &Skb, policy: &Policy, packet: &mut Packet, way: Direction) -> Result<(), Stop> {
+    match way {
+        Outbound => read_ipv6(skb, policy, packet),
+        Inbound => read_ipv4(skb, policy, packet),
     }
-    if state::resume(kernel, kernel.policy, packet, direction).is_none() {
-        let hairpinned_echo = direction == Inbound
-            && packet.role == Role::HOST
-            && packet.tuple.protocol == Protocol::Icmp;
-        match tables::open(kernel, packet, direction) {
-            // The daemon answers a client that pings the pool.
-            Err(Reason::NoBinding) if hairpinned_echo => return Err(Detour::NoSession.into()),
-            opened => opened?,
-        };
-    }
-    Ok(rewrite::skb::translate(skb, packet)?)
 }
 
 #[inline(never)]

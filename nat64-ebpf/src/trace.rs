@@ -4,9 +4,10 @@ use core::ffi::{c_long, c_void};
 
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_skb_load_bytes, bpf_xdp_load_bytes};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::programs::XdpContext;
 use nat64_common::counters::Tier;
 use nat64_common::reason::Detour;
+use nat64_common::shortcut::Framing;
 use nat64_common::state::Memory;
 use nat64_common::time::Tick;
 use nat64_common::trace::{Record, Snapshot, Verdict};
@@ -38,7 +39,7 @@ pub fn frame(kernel: &Kernel, context: *mut xdp_md, verdict: Option<Verdict>) {
 pub fn skb(kernel: &Kernel, skb: &Skb, verdict: Option<Verdict>) {
     if is_on(kernel) {
         let code = verdict.map_or(ARRIVAL, Verdict::code);
-        nat64_trace_skb(skb.context.skb.skb, code, skb.start as u32);
+        nat64_trace_skb(skb.raw(), code, skb.start as u32);
     }
 }
 
@@ -46,15 +47,26 @@ pub fn skb(kernel: &Kernel, skb: &Skb, verdict: Option<Verdict>) {
 #[inline(never)]
 extern "C" fn nat64_trace_frame(context: *mut xdp_md, verdict: u32) -> u32 {
     let frame = Frame::new(XdpContext::new(context));
+    let skipped = Framing::read(&frame.link_layer()).map_or(0, |(it, _)| it.encapsulation());
+    nat64_trace_packet(context, verdict, skipped as u32)
+}
+
+/// `skipped` is the frame's [`Framing::encapsulation`].
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_trace_packet(context: *mut xdp_md, verdict: u32, skipped: u32) -> u32 {
+    let frame = Frame::new(XdpContext::new(context));
+    let (start, length) =
+        (Ethernet::LEN as u32 + skipped, frame.available().wrapping_sub(skipped as usize));
     // SAFETY: the context is this program's, and `note` gives a buffer with its length.
-    let copy = |to, bytes| unsafe { bpf_xdp_load_bytes(context, Ethernet::LEN as u32, to, bytes) };
-    note(Tier::Xdp, frame.ingress_ifindex(), frame.available(), verdict, copy).is_some().into()
+    let copy = |to, bytes| unsafe { bpf_xdp_load_bytes(context, start, to, bytes) };
+    note(Tier::Xdp, frame.ingress_ifindex(), length, verdict, copy).is_some().into()
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_trace_skb(context: *mut __sk_buff, verdict: u32, start: u32) -> u32 {
-    let skb = Skb { context: TcContext::new(context), start: start as usize };
+    let skb = Skb::at(context, start as usize);
     // SAFETY: as for a frame.
     let copy = |to, bytes| unsafe { bpf_skb_load_bytes(context.cast(), start, to, bytes) };
     note(Tier::Tc, skb.ingress_ifindex(), skb.available(), verdict, copy).is_some().into()

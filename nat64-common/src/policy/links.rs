@@ -19,6 +19,12 @@ impl Role {
     /// The gateway's own packets, and those that a kernel tier has already admitted.
     pub const HOST: Self = Self(4);
 
+    /// The role as a number, which is 0 for [`Self::NONE`].
+    #[inline(always)]
+    pub const fn bits(self) -> u8 {
+        self.0
+    }
+
     /// Both roles.
     #[inline(always)]
     pub const fn and(self, other: Self) -> Self {

@@ -168,6 +168,12 @@ impl Block {
         self.shared != 0
     }
 
+    /// How many addresses are the host's own. A product, so that the verifier meets no branch.
+    #[inline(always)]
+    fn shared(&self) -> u32 {
+        self.count.wrapping_mul(u32::from(self.shared))
+    }
+
     /// How many addresses new subscribers may be paired with.
     #[inline(always)]
     fn usable(&self) -> u32 {
@@ -264,11 +270,34 @@ impl Pool {
     /// The usable address with this number, modulo their count.
     #[inline(always)]
     pub fn nth(&self, number: u32) -> Option<Addr4> {
-        let mut number = number.checked_rem(self.usable)?;
+        self.nth_by(number.checked_rem(self.usable)?, Block::usable)
+    }
+
+    /// The address of the host's own with this number.
+    #[inline(always)]
+    pub(crate) fn nth_shared(&self, number: u32) -> Option<Addr4> {
+        self.nth_by(number, Block::shared)
+    }
+
+    /// The reverse of [`Self::nth_shared`].
+    #[inline(always)]
+    pub(crate) fn number_among_shared(&self, address: Addr4) -> Option<u32> {
+        let mut earlier = 0_u32;
         self.blocks.find_map(|block| {
-            let found = (number < block.usable())
-                .then(|| Addr4::from_bits(block.first.wrapping_add(number)));
-            number = number.wrapping_sub(block.usable());
+            let offset = address.bits().wrapping_sub(block.first);
+            let found = (offset < block.shared()).then_some(earlier.wrapping_add(offset));
+            earlier = earlier.wrapping_add(block.shared());
+            found
+        })
+    }
+
+    /// The address with this number, among the first `count` of each block.
+    #[inline(always)]
+    fn nth_by(&self, mut number: u32, count: impl Fn(&Block) -> u32) -> Option<Addr4> {
+        self.blocks.find_map(|block| {
+            let found =
+                (number < count(block)).then(|| Addr4::from_bits(block.first.wrapping_add(number)));
+            number = number.wrapping_sub(count(block));
             found
         })
     }

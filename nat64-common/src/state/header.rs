@@ -3,6 +3,7 @@
 use super::Table;
 use crate::next_hop::Routes;
 use crate::share::Shares;
+use crate::shortcut::Gate;
 use crate::word::{Word32, Word64};
 
 /// The version of every layout that the kernel programs and the daemon share.
@@ -126,6 +127,8 @@ pub struct Header {
     pub reclaims: Word32,
     pub secrets: Secrets,
     pub geometry: Geometry,
+    /// It lies in bytes that were padding when format 1 was released, and so zeros.
+    pub gate: Gate,
     pub(super) allocators: [Allocator; 5],
     pub shares: Shares,
     /// How many events have found the ring buffer full.

@@ -95,7 +95,8 @@ pub struct Session {
 const _: () = assert!(size_of::<Session>() == 64);
 
 impl Session {
-    /// The [`NextHop`](crate::next_hop::NextHop) of packets that arrive in `direction`.
+    /// The [`NextHop`](crate::next_hop::NextHop) or the [`Shortcut`](crate::shortcut::Shortcut) of
+    /// packets that arrive in `direction`.
     #[inline(always)]
     pub fn next_hop(&self, direction: Direction) -> &Word64 {
         &self.next_hops[direction as usize]

@@ -118,4 +118,13 @@ impl Ipv4Header {
         self.ttl = ttl;
         self
     }
+
+    /// The header with another destination. A wrong checksum stays wrong.
+    #[inline(always)]
+    pub fn with_destination(mut self, destination: Addr4) -> Self {
+        let field = |address: Addr4| Sum::of_words([address.0]).settled();
+        self.checksum = (field(destination) - field(self.destination)).adjust(self.checksum);
+        self.destination = destination;
+        self
+    }
 }

@@ -55,6 +55,15 @@ impl Direction {
         }
     }
 
+    /// The length of the IP header of a plain packet that arrives in this direction.
+    #[inline(always)]
+    pub const fn header_length(self) -> usize {
+        match self {
+            Self::Outbound => Ipv6Header::LEN,
+            Self::Inbound => Ipv4Header::LEN,
+        }
+    }
+
     /// The way of the replies.
     #[inline(always)]
     pub const fn reverse(self) -> Self {

@@ -25,12 +25,13 @@ fn the_shared_layouts_change_only_with_the_format_version() {
     let places = [
         offset_of!(Header, format_version),
         offset_of!(Header, geometry),
+        offset_of!(Header, shares),
         offset_of!(Policy, assignment),
         offset_of!(Policy, pool),
     ];
     assert_eq!(
         (FORMAT_VERSION, records, roots, places),
-        (1, [64, 16, 56, 40, 24, 56, 40, 360], [8832, 9320, 17440], [0, 96, 1736, 1748]),
+        (1, [64, 16, 56, 40, 24, 56, 40, 360], [8832, 9320, 17440], [0, 96, 576, 1736, 1748]),
         "if a release has had this format, raise FORMAT_VERSION along with these numbers"
     );
 }

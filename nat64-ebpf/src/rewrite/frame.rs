@@ -5,6 +5,7 @@ use aya_ebpf::programs::XdpContext;
 use nat64_common::counters::Tier;
 use nat64_common::next_hop::NextHop;
 use nat64_common::reason::Reason;
+use nat64_common::shortcut::Framing;
 use nat64_common::state::{Memory, Packet};
 use nat64_common::translate::{self, Fields, Segment};
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
@@ -13,6 +14,41 @@ use nat64_common::wire::{Be16, Bytes, GROWTH, Ipv4Header, Ipv6Header, Protocol};
 use crate::frame::{Ethernet, Frame};
 use crate::kernel::{Kernel, global};
 use crate::verdict;
+
+/// How a translated frame is addressed.
+pub trait Departure: Copy {
+    /// Its [`Framing::encapsulation`], unless it is known to have none.
+    fn encapsulation(self) -> Option<usize>;
+
+    /// Writes all that goes in front of a packet of `length` bytes, translated in direction `way`.
+    fn address(self, frame: &Frame, kernel: &Kernel, way: Direction, length: usize) -> Option<()>;
+}
+
+impl Departure for NextHop {
+    #[inline(always)]
+    fn encapsulation(self) -> Option<usize> {
+        None
+    }
+
+    #[inline(always)]
+    fn address(self, frame: &Frame, kernel: &Kernel, way: Direction, _: usize) -> Option<()> {
+        let (source, ethertype) =
+            (kernel.policy.links.get(self.slot()).mac, Ethernet::type_of(way.reverse()));
+        frame.set_ethernet(Ethernet { destination: self.mac(), source, ethertype }).ok()
+    }
+}
+
+impl Departure for &Framing {
+    #[inline(always)]
+    fn encapsulation(self) -> Option<usize> {
+        Some(Framing::encapsulation(self))
+    }
+
+    #[inline(always)]
+    fn address(self, frame: &Frame, _: &Kernel, way: Direction, length: usize) -> Option<()> {
+        self.write(&mut frame.link_layer(), way, length)
+    }
+}
 
 /// Rewrites and counts a frame, out of line.
 #[inline(always)]
@@ -59,7 +95,7 @@ pub fn to_ipv4(
     frame: Frame,
     kernel: &Kernel,
     packet: &Packet,
-    hop: NextHop,
+    departure: impl Departure,
     identification: Be16,
 ) -> Result<usize, Reason> {
     let (tuple, ipv6): (_, Ipv6Header) = (&packet.tuple, frame.read(0).ok_or(Reason::Truncated)?);
@@ -76,8 +112,9 @@ pub fn to_ipv4(
     edit_transport(&frame, &ipv4, &ipv6, protocol, Outbound, tuple.pool_port)?;
     frame.write(GROWTH, ipv4)?;
 
-    let frame = frame.resize(ipv6.packet_length(), -(GROWTH as i32))?;
-    address(&frame, kernel, hop, Ethernet::IPV4).map(|()| ipv6.packet_length())
+    let frame = frame.resize(ipv6.packet_length(), -(GROWTH as i32), departure.encapsulation())?;
+    let addressed = departure.address(&frame, kernel, Outbound, ipv6.packet_length() - GROWTH);
+    addressed.map(|()| ipv6.packet_length()).ok_or(Reason::KernelRefused)
 }
 
 /// Gives the length that the packet had.
@@ -86,10 +123,10 @@ pub fn to_ipv6(
     frame: Frame,
     kernel: &Kernel,
     packet: &Packet,
-    hop: NextHop,
+    departure: impl Departure,
 ) -> Result<usize, Reason> {
     let length = frame.read::<Ipv4Header>(0).ok_or(Reason::Truncated)?.packet_length();
-    let frame = frame.resize(length, GROWTH as i32)?;
+    let frame = frame.resize(length, GROWTH as i32, departure.encapsulation())?;
 
     let (tuple, ipv4): (_, Ipv4Header) =
         (&packet.tuple, frame.read(GROWTH).ok_or(Reason::Truncated)?);
@@ -100,7 +137,8 @@ pub fn to_ipv6(
         .header(&ipv4);
     frame.write(0, ipv6)?;
     edit_transport(&frame, &ipv4, &ipv6, protocol, Inbound, tuple.client_port)?;
-    address(&frame, kernel, hop, Ethernet::IPV6).map(|()| length)
+    let addressed = departure.address(&frame, kernel, Inbound, length + GROWTH);
+    addressed.map(|()| length).ok_or(Reason::KernelRefused)
 }
 
 /// Edits the transport header, which lies behind room for an IPv6 header.
@@ -142,13 +180,4 @@ fn edit_transport(
         Protocol::Udp => edit_as!(Protocol::Udp),
         Protocol::Icmp => edit_as!(Protocol::Icmp),
     }
-}
-
-#[inline(always)]
-fn address(frame: &Frame, kernel: &Kernel, hop: NextHop, ethertype: Be16) -> Result<(), Reason> {
-    frame.set_ethernet(Ethernet {
-        destination: hop.mac(),
-        source: kernel.policy.links.get(hop.slot()).mac,
-        ethertype,
-    })
 }

@@ -1,7 +1,6 @@
 //! In TC.
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
-use aya_ebpf::programs::TcContext;
 use nat64_common::counters::Tier;
 use nat64_common::reason::Reason;
 use nat64_common::state::{Memory, Packet};
@@ -15,30 +14,56 @@ use crate::kernel::{Kernel, global, outcome};
 use crate::skb::Skb;
 use crate::verdict;
 
+/// Where a packet goes once it is translated.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Onward {
+    /// Back into the TUN device, between two routing passes.
+    Routing,
+    /// Straight out of the host.
+    Shortcut,
+}
+
+impl Onward {
+    #[inline(always)]
+    fn hop_limit(self, arrived: u8) -> Option<u8> {
+        match self {
+            Self::Routing => translate::reinjected_hop_limit(arrived),
+            Self::Shortcut => translate::forwarded_hop_limit(arrived),
+        }
+    }
+}
+
+/// Rewrites and counts a packet, out of line.
 #[inline(always)]
-pub fn translate(skb: &Skb, packet: &mut Packet) -> Result<(), Reason> {
-    outcome(nat64_rewrite(skb.context.skb.skb, packet, skb.start as u32)).map(drop)
+pub fn translate(skb: &Skb, packet: &mut Packet, onward: Onward) -> Result<(), Reason> {
+    outcome(nat64_rewrite(skb.raw(), packet, skb.start as u32, onward as u32)).map(drop)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn nat64_rewrite(context: *mut __sk_buff, packet: *mut Packet, start: u32) -> i32 {
+extern "C" fn nat64_rewrite(
+    context: *mut __sk_buff,
+    packet: *mut Packet,
+    start: u32,
+    onward: u32,
+) -> i32 {
+    let onward = if onward == Onward::Routing as u32 { Onward::Routing } else { Onward::Shortcut };
     global!(|kernel, packet| {
-        let skb = Skb { context: TcContext::new(context), start: start as usize };
+        let skb = Skb::at(context, start as usize);
         let done = match skb.ethertype() {
-            Ethernet::IPV6 => to_ipv4(&skb, kernel, packet),
-            _ => to_ipv6(&skb, kernel, packet),
+            Ethernet::IPV6 => to_ipv4(&skb, kernel, packet, onward),
+            _ => to_ipv6(&skb, kernel, packet, onward),
         };
         done.map(|()| 0).ok_or(Reason::KernelRefused)
     })
 }
 
 #[inline(always)]
-fn to_ipv4(skb: &Skb, kernel: &Kernel, packet: &Packet) -> Option<()> {
+fn to_ipv4(skb: &Skb, kernel: &Kernel, packet: &Packet, onward: Onward) -> Option<()> {
     let (tuple, ipv6): (_, Ipv6Header) = (&packet.tuple, skb.read(0)?);
     let (protocol, length, head) =
         (tuple.protocol, ipv6.payload_length.get(), skb.read(Ipv6Header::LEN)?);
-    let hop_limit = translate::reinjected_hop_limit(ipv6.hop_limit)?;
+    let hop_limit = onward.hop_limit(ipv6.hop_limit)?;
     let flags = translate::ipv4_flags(skb.segment_length(Ipv6Header::LEN, length, protocol));
     let fields = Fields {
         source: tuple.pool,
@@ -59,11 +84,11 @@ fn to_ipv4(skb: &Skb, kernel: &Kernel, packet: &Packet) -> Option<()> {
 }
 
 #[inline(always)]
-fn to_ipv6(skb: &Skb, kernel: &Kernel, packet: &Packet) -> Option<()> {
+fn to_ipv6(skb: &Skb, kernel: &Kernel, packet: &Packet, onward: Onward) -> Option<()> {
     let (tuple, ipv4): (_, Ipv4Header) = (&packet.tuple, skb.read(0)?);
     let (protocol, length, head) =
         (tuple.protocol, ipv4.payload_length(), skb.read(Ipv4Header::LEN)?);
-    let hop_limit = translate::reinjected_hop_limit(ipv4.ttl)?;
+    let hop_limit = onward.hop_limit(ipv4.ttl)?;
     let source = kernel.policy.prefixes.get(packet.prefix).pref64.embed(ipv4.source);
     let ipv6 =
         Fields { source, destination: tuple.client, protocol, payload_length: length, hop_limit }

@@ -11,24 +11,42 @@ use nat64_common::trace::Verdict;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
 use nat64_common::wire::{Bytes, Ipv4Header};
 use nat64_common::{icmp, steer};
+use zerocopy::transmute;
 
-use super::read::{self, Reading};
+use super::read::{Arrival, Reading};
 use super::{action, redirect};
-use crate::frame::Frame;
+use crate::frame::{Ethernet, Frame};
 use crate::kernel::Kernel;
 use crate::verdict::Stop;
 use crate::{maps, rewrite, route, tables, trace};
 
+/// Gives the action for a frame that XDP may forward by the FIB, and passes any other.
+#[inline(always)]
+pub fn run(context: *mut xdp_md) -> u32 {
+    match nat64_fib_role(context) {
+        0 => XDP_PASS,
+        role => nat64_long_way(context, role),
+    }
+}
+
+/// The role of the frame's interface, or 0. Apart, since the long way has no stack to spare.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn nat64_long_way(context: *mut xdp_md) -> u32 {
+extern "C" fn nat64_fib_role(context: *mut xdp_md) -> u32 {
+    let frame = Frame::new(XdpContext::new(context));
+    let arrival = Kernel::get().and_then(|kernel| Arrival::for_fib(&frame, &kernel, maps::now()));
+    arrival.map_or(0, |arrival| arrival.role.bits().into())
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_long_way(context: *mut xdp_md, role: u32) -> u32 {
     let Some(kernel) = &Kernel::get() else { return XDP_PASS };
     trace::frame(kernel, context, None);
-    let frame = Frame::new(XdpContext::new(context));
-    let (result, direction) = match read::arrival(&frame, kernel.policy) {
-        None => return XDP_PASS,
-        Some((role, Outbound)) => (translate(frame, kernel, role, Outbound), Outbound),
-        Some((role, Inbound)) => (translate(frame, kernel, role, Inbound), Inbound),
+    let (frame, role) = (Frame::new(XdpContext::new(context)), transmute!(role as u8));
+    let (result, direction) = match frame.ethernet().map(|ethernet| ethernet.ethertype) {
+        Some(Ethernet::IPV6) => (translate(frame, kernel, role, Outbound), Outbound),
+        _ => (translate(frame, kernel, role, Inbound), Inbound),
     };
     let verdict =
         result.err().map_or(Verdict::Translated, |stop| stop.verdict(Tier::Xdp, direction));

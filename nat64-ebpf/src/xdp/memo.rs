@@ -12,7 +12,7 @@ use nat64_common::wire::checksum::{self, Sum};
 use nat64_common::wire::{Be16, Bytes, Direction, Ipv6Header, number};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use super::read;
+use super::read::Arrival;
 use crate::frame::{Ethernet, Frame};
 use crate::kernel::Kernel;
 use crate::maps::{self, EGRESS, MEMOS};
@@ -72,8 +72,10 @@ pub fn may_be_query(context: *mut xdp_md) -> bool {
 #[inline(always)]
 fn find(context: *mut xdp_md, answer: &mut Answer) -> Option<()> {
     let (kernel, frame) = (Kernel::get()?, Frame::new(XdpContext::new(context)));
-    let (role, direction) = read::arrival(&frame, kernel.policy)?;
-    if direction != Direction::Outbound || !role.is(Role::INSIDE) {
+    let Arrival { slot, role, direction } = Arrival::of(&frame, kernel.policy)?;
+    let header = kernel.header();
+    let is_allowed = header.gate.allows_answers(slot, header.routes.is_watched(maps::now()));
+    if direction != Direction::Outbound || !role.is(Role::INSIDE) || !is_allowed {
         return None;
     }
     guard::client(kernel.policy, role, &frame.read(Ipv6Header::SOURCE)?).ok()?;
@@ -112,7 +114,7 @@ fn send(context: *mut xdp_md, answer: &Answer) -> Option<u32> {
     if slot.is_none_or(|slot| EGRESS.redirect(slot, 0).is_err()) {
         return Some(XDP_PASS);
     }
-    let Ok(frame) = frame.resize(Start::END + length, 0) else { return Some(XDP_PASS) };
+    let Ok(frame) = frame.resize(Start::END + length, 0, None) else { return Some(XDP_PASS) };
     let Ethernet { destination, source, ethertype } = frame.ethernet()?;
     frame.set_ethernet(Ethernet { destination: source, source: destination, ethertype }).ok()?;
     let (asked, query): (Ipv6Header, Start) = (frame.read(0)?, frame.read(Ipv6Header::LEN)?);

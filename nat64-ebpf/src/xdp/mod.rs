@@ -1,14 +1,17 @@
 //! The XDP tier. It decides before it touches: what it cannot finish goes on unchanged.
 
+mod earned;
 mod long;
 mod memo;
 mod read;
 mod short;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
+use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
 use aya_ebpf::programs::XdpContext;
 use nat64_common::next_hop::NextHop;
 use nat64_common::reason::Detour;
+use nat64_common::state::Memory;
 use nat64_common::trace::Verdict;
 
 use crate::kernel::Kernel;
@@ -17,17 +20,32 @@ use crate::verdict::count_drop;
 
 /// In place of an action: the packet needs the long way.
 const UNDECIDED: u32 = u32::MAX;
+/// In place of an action: the packet may have a shortcut, and otherwise needs the long way.
+const TRY_SHORTCUT: u32 = u32::MAX - 1;
 
 /// Each step has a stack frame of its own, and together they would not fit.
 #[inline(always)]
 pub fn run(context: XdpContext) -> u32 {
-    match short::nat64_short_way(context.ctx) {
-        UNDECIDED => match long::nat64_long_way(context.ctx) {
+    let action = match short::nat64_short_way(context.ctx) {
+        TRY_SHORTCUT => earned::nat64_xdp_shortcut(context.ctx),
+        action => action,
+    };
+    match action {
+        UNDECIDED => match long::run(context.ctx) {
             XDP_PASS if memo::may_be_query(context.ctx) => memo::nat64_repeat_answer(context.ctx),
             action => action,
         },
         action => action,
     }
+}
+
+/// Whether every driver takes XDP frames from this CPU. Some have a queue for each CPU up to their
+/// channel count, and lose the other CPUs' frames in silence.
+#[inline(always)]
+fn may_send(kernel: &Kernel) -> bool {
+    let cpus = kernel.header().gate.xdp_cpus.get();
+    // SAFETY: the helper has no preconditions.
+    cpus == 0 || unsafe { bpf_get_smp_processor_id() } < cpus
 }
 
 /// The last thing that can leave a packet, which will have `length` bytes, to TC.

@@ -1,8 +1,8 @@
 //! Which frames XDP can translate as they are.
 
-use nat64_common::policy::{Policy, Role};
+use nat64_common::policy::{Link, Policy, Role};
 use nat64_common::reason::{Detour, Reason};
-use nat64_common::state::Packet;
+use nat64_common::state::{Memory, Packet};
 use nat64_common::time::Tick;
 use nat64_common::tuple::Tuple;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
@@ -10,20 +10,42 @@ use nat64_common::wire::{Bytes, Ipv4Header, Ipv6Header, Transport};
 use nat64_common::{guard, translate};
 
 use crate::frame::{Ethernet, Frame};
+use crate::kernel::Kernel;
 use crate::plain;
 use crate::verdict::Stop;
 
-/// The role of a frame's interface and its direction, if it may be ours.
-#[inline(always)]
-pub fn arrival(frame: &Frame, policy: &Policy) -> Option<(Role, Direction)> {
-    let (link, ethernet) = (policy.links.find(frame.ingress_ifindex())?, frame.ethernet()?);
-    // A frame for another address may be for a device on top of this one, or for nobody here.
-    let ([a, b, c], [x, y, z]) = (ethernet.destination, link.mac);
-    match ethernet.ethertype {
-        _ if (a.0 ^ x.0) | (b.0 ^ y.0) | (c.0 ^ z.0) != 0 => None,
-        Ethernet::IPV6 => Some((link.role, Outbound)),
-        Ethernet::IPV4 if link.role.is(Role::OUTSIDE) => Some((link.role, Inbound)),
-        _ => None,
+/// A plain frame that has arrived on a configured interface.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    /// The interface's slot in the policy's links.
+    pub slot: u32,
+    pub role: Role,
+    pub direction: Direction,
+}
+
+impl Arrival {
+    /// That of a frame that may be ours.
+    #[inline(always)]
+    pub fn of(frame: &Frame, policy: &Policy) -> Option<Self> {
+        let (slot, ethernet) = (policy.links.slot(frame.ingress_ifindex())?, frame.ethernet()?);
+        let Link { role, mac: [x, y, z], .. } = *policy.links.get(slot);
+        // A frame for another address may be for a device on top of this one, or for nobody here.
+        let [a, b, c] = ethernet.destination;
+        let direction = match ethernet.ethertype {
+            _ if (a.0 ^ x.0) | (b.0 ^ y.0) | (c.0 ^ z.0) != 0 => return None,
+            Ethernet::IPV6 => Outbound,
+            Ethernet::IPV4 if role.is(Role::OUTSIDE) => Inbound,
+            _ => return None,
+        };
+        Some(Self { slot, role, direction })
+    }
+
+    /// That of a frame that XDP may forward by the FIB alone, as the host has no say in it.
+    #[inline(always)]
+    pub fn for_fib(frame: &Frame, kernel: &Kernel, now: Tick) -> Option<Self> {
+        let header = kernel.header();
+        Self::of(frame, kernel.policy)
+            .filter(|arrival| header.gate.allows_fib(arrival.slot, header.routes.is_watched(now)))
     }
 }
 

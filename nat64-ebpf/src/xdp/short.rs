@@ -9,34 +9,40 @@ use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_ns};
 use aya_ebpf::programs::XdpContext;
 use nat64_common::counters::Tier;
 use nat64_common::per_cpu::{PerCpu, Pulse};
-use nat64_common::policy::Role;
 use nat64_common::random::Sequence;
 use nat64_common::reason::Reason;
-use nat64_common::state::{self, Memory};
+use nat64_common::shortcut::Shortcut;
+use nat64_common::state::{self, Memory, Packet};
 use nat64_common::time::Tick;
 use nat64_common::trace::Verdict;
 use nat64_common::wire::Be16;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
 
-use super::read::{self, Reading};
-use super::{UNDECIDED, action, redirect};
+use super::read::{Arrival, Reading};
+use super::{TRY_SHORTCUT, UNDECIDED, action, may_send, redirect};
 use crate::frame::Frame;
 use crate::kernel::Kernel;
+use crate::rewrite::frame::Departure;
 use crate::{maps, rewrite, route, trace};
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn nat64_short_way(context: *mut xdp_md) -> u32 {
-    let Some(kernel) = Kernel::get().filter(|kernel| !trace::is_on(kernel)) else {
-        return UNDECIDED;
-    };
+    let Some(kernel) = &Kernel::get().filter(may_send) else { return XDP_PASS };
     let frame = Frame::new(XdpContext::new(context));
-    let Some((role, direction)) = read::arrival(&frame, kernel.policy) else { return XDP_PASS };
-    let verdict = maps::per_cpu(|cpu| match direction {
-        Outbound => translate(frame, &kernel, cpu, role, Outbound),
-        Inbound => translate(frame, &kernel, cpu, role, Inbound),
+    let action = maps::per_cpu(|cpu| {
+        let now = now(kernel, &mut cpu.pulse);
+        match Arrival::for_fib(&frame, kernel, now).filter(|_| !trace::is_on(kernel)) {
+            None => Some(TRY_SHORTCUT),
+            Some(Arrival { role, direction: Outbound, .. }) => {
+                translate(frame, kernel, cpu, Reading::new(role, now), Outbound)
+            }
+            Some(Arrival { role, direction: Inbound, .. }) => {
+                translate(frame, kernel, cpu, Reading::new(role, now), Inbound)
+            }
+        }
     });
-    verdict.flatten().map_or(UNDECIDED, action)
+    action.flatten().unwrap_or(UNDECIDED)
 }
 
 #[inline(always)]
@@ -44,29 +50,44 @@ fn translate(
     frame: Frame,
     kernel: &Kernel,
     cpu: &mut PerCpu,
-    role: Role,
+    mut reading: Reading,
     direction: Direction,
-) -> Option<Verdict> {
-    let mut reading = Reading::new(role, now(kernel, &mut cpu.pulse));
+) -> Option<u32> {
     reading.read(&frame, kernel.policy, direction).ok()?;
     let Reading { packet, length } = &mut reading;
     let session = cpu.recent.session(kernel, &packet.tuple, direction)?;
+    let Some(hop) = route::remembered(kernel, session, packet.now, direction) else {
+        let shortcut = Shortcut::of(session.1.next_hop(direction).get());
+        return (!shortcut.is_empty()).then_some(TRY_SHORTCUT);
+    };
     state::refresh(session.1, kernel.policy, packet, direction)?;
-    let hop = route::remembered(kernel, session, packet.now, direction)?;
     redirect(kernel, hop, *length).ok()?;
+    Some(action(rewrite(frame, kernel, cpu, packet, hop, direction)))
+}
+
+/// Rewrites and counts a frame whose redirect is set up.
+#[inline(always)]
+pub fn rewrite(
+    frame: Frame,
+    kernel: &Kernel,
+    cpu: &mut PerCpu,
+    packet: &Packet,
+    departure: impl Departure,
+    direction: Direction,
+) -> Verdict {
     let rewritten = match direction {
         Outbound => {
             let identification = Be16(cpu.pulse.random.below(1 << 16) as u16);
-            rewrite::frame::to_ipv4(frame, kernel, packet, hop, identification)
+            rewrite::frame::to_ipv4(frame, kernel, packet, departure, identification)
         }
-        Inbound => rewrite::frame::to_ipv6(frame, kernel, packet, hop),
+        Inbound => rewrite::frame::to_ipv6(frame, kernel, packet, departure),
     };
-    let Ok(length) = rewritten else { return Some(Verdict::Dropped(Reason::KernelRefused)) };
+    let Ok(length) = rewritten else { return Verdict::Dropped(Reason::KernelRefused) };
     cpu.counters.translated(Tier::Xdp, direction, 1, length);
-    Some(Verdict::Translated)
+    Verdict::Translated
 }
 
-/// The verifier turns the question for the jiffy into a load.
+/// The verifier inlines `bpf_jiffies64`, so this mostly costs no helper call.
 #[inline(always)]
 fn now(kernel: &Kernel, pulse: &mut Pulse) -> Tick {
     // SAFETY: the helper has no preconditions.

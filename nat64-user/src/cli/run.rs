@@ -51,6 +51,9 @@ struct Flags {
     /// How to attach the XDP program [default: auto]
     #[arg(long, value_name = "MODE")]
     xdp: Option<XdpMode>,
+    /// Let XDP skip the host's firewall, IPsec and shapers
+    #[arg(long)]
+    bypass_host: bool,
 }
 
 impl Flags {
@@ -67,6 +70,7 @@ impl Flags {
             .collect();
         config.gateway.clients = self.clients;
         config.gateway.xdp = self.xdp.unwrap_or(config.gateway.xdp);
+        config.gateway.bypass_host = self.bypass_host;
         config.check()?;
         Ok(config)
     }

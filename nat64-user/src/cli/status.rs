@@ -38,9 +38,20 @@ fn show(status: &Status, output: &mut Output) -> std::io::Result<()> {
         output.line(format_args!("RA        {name}: {state}"))?;
     }
     output.line("")?;
-    let row = |InterfaceStatus { name, role, tier, reason, .. }| {
-        [name, role, tier, Option::unwrap_or_default(reason)]
-    };
-    let rows: Vec<_> = status.interfaces.iter().cloned().map(row).collect();
+    let mut rows: Vec<[String; 4]> = Vec::new();
+    for interface in status.interfaces.iter().cloned() {
+        let is_stacked = interface.is_stacked();
+        let InterfaceStatus { name, role, tier, reason, flows, flows_reason, ports, .. } =
+            interface;
+        let flows = flows_reason.map(|why| format!("{flows}, as {why}"));
+        // The rows of the ports have their reasons.
+        let is_of_port = is_stacked && ports.iter().any(|port| port.reason.is_some());
+        let mut notes = reason.filter(|_| !is_of_port).into_iter().chain(flows);
+        rows.push([name, role, tier, notes.next().unwrap_or_default()]);
+        rows.extend(notes.map(|note| [String::new(), String::new(), String::new(), note]));
+        rows.extend(ports.into_iter().filter(|_| is_stacked).map(|port| {
+            [format!("  {}", port.name), "port".into(), port.tier, port.reason.unwrap_or_default()]
+        }));
+    }
     output.table(["INTERFACE", "ROLE", "TIER", ""], &rows).map(drop)
 }

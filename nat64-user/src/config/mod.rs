@@ -99,9 +99,17 @@ pub struct Gateway {
     #[serde(deserialize_with = "list")]
     pub deny: Vec<Network4>,
     pub xdp: XdpMode,
+    pub bypass_host: bool,
     pub lowest_ipv6_mtu: u16,
     pub icmp_errors_per_second: u32,
     pub on_stop: OnStop,
+}
+
+impl Gateway {
+    /// The inside and outside interfaces, each once.
+    pub(crate) fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        self.inside.iter().chain(self.outside.iter().filter(|name| !self.inside.contains(name)))
+    }
 }
 
 impl Default for Gateway {
@@ -112,6 +120,7 @@ impl Default for Gateway {
             clients: Vec::new(),
             deny: Vec::new(),
             xdp: XdpMode::Auto,
+            bypass_host: false,
             lowest_ipv6_mtu: 1280,
             icmp_errors_per_second: 1000,
             on_stop: OnStop::Remove,

@@ -49,7 +49,7 @@ pub fn check(subject: &Subject, rules: Result<&Ruleset, &String>, check: &mut Ch
             "apt-get install nftables && sudo nat64 doctor",
         ),
     }
-    check.otherwise(match subject.uses_xdp() {
+    check.otherwise(match subject.bypasses_host() {
         true => "no rule drops translated traffic; what XDP translates meets none",
         false => "no rule drops translated traffic",
     });
@@ -81,7 +81,8 @@ fn crossings(subject: &Subject) -> Vec<Packet<'_>> {
         ..packet
     });
     // Replies to the host's own address are steered to the device before netfilter.
-    let is_steered = subject.plan.blocks.iter().all(|block| block.is_shared());
+    let is_steered = subject.steers_past_netfilter()
+        && subject.plan.blocks.iter().all(|block| block.is_shared());
     firsts.chain(replies.filter(|reply| reply.ipv6 || !is_steered)).collect()
 }
 
@@ -89,7 +90,7 @@ fn forwarded(subject: &Subject, rules: &Ruleset, check: &mut Check) {
     let is_shared = subject.plan.shares_an_address();
     let crossings = crossings(subject);
     // Connection tracking takes a flow of which it sees only part for invalid.
-    let in_part = crossings.iter().filter(|_| is_shared || subject.uses_xdp());
+    let in_part = crossings.iter().filter(|_| is_shared || subject.bypasses_host());
     let in_part = in_part.map(|&packet| Packet { state: "invalid", ..packet });
     let mut named: Vec<String> = Vec::new();
     for packet in crossings.iter().copied().chain(in_part) {

@@ -1,11 +1,14 @@
 //! Each interface's tier, offloads and MTU.
 
+use std::net::IpAddr;
+
+use nat64_common::policy::Block;
 use nat64_common::wire::{GROWTH, Ipv6Header};
 
 use super::finding::Check;
 use super::subject::{Running, Subject};
-use crate::config::XdpMode;
 use crate::kernel::{Device, has_gro, has_lro};
+use crate::report::{Cause, InterfaceStatus, PortStatus};
 use crate::text::shell_word;
 
 /// Drivers refuse XDP once a frame no longer fits a page.
@@ -16,32 +19,74 @@ const ENOUGH_PACKETS: u64 = 1000;
 pub async fn tiers(subject: &Subject, check: &mut Check<'_>) {
     let Some(Running { status, .. }) = &subject.running else { return };
     for interface in &status.interfaces {
-        let why = interface.reason.as_ref().map(|why| format!(" ({why})")).unwrap_or_default();
-        let message = format!("{}, {}: {}{why}", interface.name, interface.role, interface.tier);
-        let name = shell_word(&interface.name);
         let Some(device) = subject.inventory.named(&interface.name) else {
-            check.trouble(!status.ready, message, subject.edit());
+            check.trouble(!status.ready, interface, subject.edit());
             continue;
         };
-        let wanted = subject.config.gateway.xdp != XdpMode::Off;
-        match interface.tier.as_str() {
-            _ if !(device.up && device.carrier) => check.trouble(
+        if !(device.up && device.carrier) {
+            check.trouble(
                 !status.ready || subject.inside().all(|inside| inside.index == device.index),
                 format_args!("{} is down, or has no carrier", interface.name),
-                format_args!("ip link set dev {name} up"),
-            ),
-            "tc" if wanted && device.xdp().is_some() => {
-                let mode = if device.native_xdp.is_some() { "xdp" } else { "xdpgeneric" };
-                check.warning(message, format_args!("ip link set dev {name} {mode} off"));
-            }
-            "tc" if wanted && device.mtu > LARGEST_XDP_MTU && why.contains("driver refuses") => {
-                check.warning(message, format_args!("ip link set dev {name} mtu 1500"));
-            }
-            "xdp" if !interface.xdp_egress && device.is("veth") => {
-                check.warning(message, on_peer(subject, device, "gro on").await);
-            }
-            _ => check.ok(message),
+                format_args!("ip link set dev {} up", shell_word(&interface.name)),
+            );
+            continue;
         }
+        let mut fixes = Vec::new();
+        for port in &interface.ports {
+            fixes.extend(fix(subject, interface, port).await);
+        }
+        match fixes.is_empty() {
+            true => check.ok(interface),
+            false => check.warning(interface, fixes.join(" && ")),
+        }
+        if let Some(filter) = &interface.ahead_of_steering {
+            hidden_from_steering(subject, device, filter, check);
+        }
+    }
+}
+
+/// The command that gives a port XDP, if there is one that is worth running.
+async fn fix(subject: &Subject, interface: &InterfaceStatus, port: &PortStatus) -> Option<String> {
+    let (device, name) = (subject.inventory.named(&port.name)?, shell_word(&port.name));
+    match port.cause? {
+        Cause::ForeignXdp => {
+            let mode = if device.native_xdp.is_some() { "xdp" } else { "xdpgeneric" };
+            Some(format!("ip link set dev {name} {mode} off"))
+        }
+        Cause::Refused => {
+            (device.mtu > LARGEST_XDP_MTU).then(|| format!("ip link set dev {name} mtu 1500"))
+        }
+        // The containers on a bridge are better off with their offloads.
+        Cause::CannotSend if device.is("veth") && !interface.is_stacked() => {
+            Some(on_peer(subject, device, "gro on").await)
+        }
+        Cause::CannotSend => None,
+        Cause::HiddenTags if device.is("veth") => {
+            Some(on_peer(subject, device, "txvlan off tx-vlan-stag-hw-insert off").await)
+        }
+        Cause::HiddenTags => {
+            Some(format!("ethtool -K {name} rxvlan off rx-vlan-stag-hw-parse off"))
+        }
+    }
+}
+
+/// Before Linux 6.6, a filter at priority 1 may be impossible to get ahead of.
+fn hidden_from_steering(subject: &Subject, uplink: &Device, filter: &str, check: &mut Check) {
+    let addresses = subject.inventory.addresses.iter().filter(|it| it.index == uplink.index);
+    let is_steered = |block: &Block| {
+        let first = IpAddr::V4(block.first().into());
+        block.is_shared() || addresses.clone().any(|address| address.local.contains(&first))
+    };
+    if subject.plan.blocks.iter().any(is_steered) {
+        check.fault(
+            format_args!(
+                "on {}, {filter} runs first, and what it accepts or redirects never reaches the \
+                 gateway: replies to the host's own address, and ARP for the pool; add it again \
+                 with a priority above 1",
+                uplink.name
+            ),
+            format_args!("tc filter delete dev {} ingress prio 1", shell_word(&uplink.name)),
+        );
     }
 }
 

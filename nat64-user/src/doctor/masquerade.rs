@@ -88,7 +88,7 @@ fn rewrites(subject: &Subject, block: &Block, chain: &Chain, rule: &Rule, check:
     let (is_fault, effect) = match (block.is_shared(), Nat::of(&rule.text).ports) {
         (true, None) => (false, "may change their ports"),
         (true, Some(_)) => (true, "changes their ports, so replies miss their bindings"),
-        (false, _) if subject.uses_xdp() => {
+        (false, _) if subject.bypasses_host() => {
             (true, "misses those in XDP, so a flow's source depends on its tier")
         }
         (false, _) => return check.ok(format_args!("{rule} translates the pool once more")),

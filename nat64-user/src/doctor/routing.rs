@@ -40,10 +40,7 @@ pub async fn reverse_path(subject: &Subject, check: &mut Check<'_>) {
     let default = default_route(subject).await;
     let path = |name: &str| format!("net/ipv4/conf/{name}/rp_filter");
     for uplink in subject.outside().filter(|uplink| Some(uplink.index) != default) {
-        // The kernel goes by the higher of the two.
-        let mode =
-            ["all", &uplink.name].map(|name| sysctl::read(&path(name)).ok()).into_iter().max();
-        if mode.flatten().is_some_and(|mode| mode == "1") {
+        if sysctl::has_strict_reverse_path(&uplink.name) {
             let message = format!(
                 "it is strict on {}, which lacks the default route, so replies there are dropped",
                 uplink.name

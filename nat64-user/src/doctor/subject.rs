@@ -13,7 +13,7 @@ use crate::config::{self, Config, Interface, Pool, Prefix, Value, XdpMode};
 use crate::control::{Client, ClientError, Request, StateDir};
 use crate::gateway::{Plan, preflight};
 use crate::kernel::{Device, Inventory, Netlink, Tun};
-use crate::report::{Stats, Status};
+use crate::report::{Flows, Stats, Status};
 use crate::text::shell_word;
 
 pub struct Subject {
@@ -123,12 +123,20 @@ impl Subject {
         self.plan.blocks.iter().filter(|block| block.is_shared())
     }
 
-    /// Whether some packets bypass netfilter, or will.
-    pub fn uses_xdp(&self) -> bool {
+    /// Whether XDP skips netfilter with whole flows, or will.
+    pub fn bypasses_host(&self) -> bool {
         match &self.running {
-            Some(running) => running.status.interfaces.iter().any(|it| it.xdp_egress),
-            None => self.config.gateway.xdp != XdpMode::Off,
+            Some(Running { status, .. }) => {
+                status.interfaces.iter().any(|it| it.flows == Flows::Direct && it.xdp_egress)
+            }
+            None => self.config.gateway.bypass_host && self.config.gateway.xdp != XdpMode::Off,
         }
+    }
+
+    /// Whether packets for the host's own address reach the TUN device without passing netfilter.
+    pub fn steers_past_netfilter(&self) -> bool {
+        let mut interfaces = self.running.iter().flat_map(|running| &running.status.interfaces);
+        !interfaces.any(|it| it.role != "inside" && it.has_ingress_filters)
     }
 }
 

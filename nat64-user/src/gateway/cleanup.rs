@@ -5,9 +5,12 @@ use std::io::ErrorKind;
 
 use anyhow::{Context, Result, anyhow};
 
+use super::fast_path::Places;
 use super::preflight;
 use crate::control::StateDir;
-use crate::kernel::{Device, Inventory, Netlink, Program, Tun, attach};
+use crate::kernel::attach::Own;
+use crate::kernel::traffic_control::{Attached, Qdiscs};
+use crate::kernel::{Inventory, Netlink, Program, Tun, attach};
 use crate::text::printable;
 
 /// Removes all that a stopped or crashed gateway left, and names each thing.
@@ -17,7 +20,7 @@ pub async fn cleanup(folder: &StateDir) -> Result<Vec<String>> {
     let netlink = Netlink::connect()?;
     // Holding the device shows that no gateway with another state folder has it.
     let _tun = netlink.inventory().await?.named(Tun::NAME).map(|_| open_tun()).transpose()?;
-    let mut removed = remove_all(&netlink, None).await?;
+    let mut removed = remove_all(&netlink, &[]).await?;
     removed.extend(claim.clear().with_context(|| format!("cannot empty {folder}"))?);
     Ok(removed)
 }
@@ -34,13 +37,12 @@ pub(super) fn open_tun() -> Result<Tun> {
     })
 }
 
-/// Takes our programs off every interface and deletes the TUN device. `own_xdp` is the number of
-/// the caller's XDP program, by which it is known without the privilege to ask for its name.
-pub(super) async fn remove_all(netlink: &Netlink, own_xdp: Option<u32>) -> Result<Vec<String>> {
-    let (inventory, mut removed) = (netlink.inventory().await?, Vec::new());
-    for device in inventory.devices.iter().filter(|device| device.name != Tun::NAME) {
-        removed.extend(detach(netlink, &inventory, device, own_xdp).await?);
-    }
+/// Takes our programs off every interface and deletes the TUN device. `current` are the numbers of
+/// the caller's programs, by which they are known without the privilege to ask for their names.
+pub(super) async fn remove_all(netlink: &Netlink, current: &[u32]) -> Result<Vec<String>> {
+    let inventory = netlink.inventory().await?;
+    let own = Own::find(&inventory, current);
+    let mut removed = detach(netlink, &inventory, &own, &Places::default()).await?;
     if let Some(tun) = inventory.named(Tun::NAME) {
         Tun::delete(netlink, tun.index).await.context("cannot delete the TUN device")?;
         removed.push(format!("the device {} and its routes", Tun::NAME));
@@ -48,23 +50,32 @@ pub(super) async fn remove_all(netlink: &Netlink, own_xdp: Option<u32>) -> Resul
     Ok(removed)
 }
 
-/// Takes our programs off one interface, and names those that were there.
+/// Takes our programs off every interface but the TUN device, except in the places that are
+/// `kept`, and names those that were there.
 pub(super) async fn detach(
     netlink: &Netlink,
     inventory: &Inventory,
-    device: &Device,
-    own_xdp: Option<u32>,
+    own: &Own,
+    kept: &Places,
 ) -> Result<Vec<String>> {
-    let (name, mut removed) = (printable(&device.name), Vec::new());
-    if (own_xdp.is_some() && device.xdp() == own_xdp) || attach::has_our_xdp(inventory, device) {
-        attach::remove_xdp(netlink, device)
-            .await
-            .with_context(|| format!("cannot take the XDP program off {name}"))?;
-        removed.push(format!("the XDP program on {name}"));
-    }
-    let steering = attach::remove_tc(netlink, device.index, Program::Steer).await;
-    if steering.with_context(|| format!("cannot take the TC program off {name}"))? {
-        removed.push(format!("the TC program on {name}"));
+    let (qdiscs, mut removed) = (Qdiscs::list()?, Vec::new());
+    for device in inventory.devices.iter().filter(|device| device.name != Tun::NAME) {
+        let name = printable(&device.name);
+        if own.has_xdp(device) && !kept.xdp.contains(&device.index) {
+            attach::remove_xdp(netlink, device)
+                .await
+                .with_context(|| format!("cannot take the XDP program off {name}"))?;
+            removed.push(format!("the XDP program on {name}"));
+        }
+        let (qdiscs, mut had_tc) = (qdiscs.get(&device.index).cloned().unwrap_or_default(), false);
+        for program in [Program::Steer, Program::Learn] {
+            if !kept.of(program).contains(&device.index) {
+                let present = Attached::list(device.index, program.hook(), &qdiscs)?;
+                let left = attach::leave(netlink, device.index, program, &present, own).await;
+                had_tc |= left.with_context(|| format!("cannot take the TC program off {name}"))?;
+            }
+        }
+        removed.extend(had_tc.then(|| format!("the TC program on {name}")));
     }
     Ok(removed)
 }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 use tracing::info;
 
+use super::survey::Survey;
 use crate::config::{Config, Log, Source, XdpMode};
 use crate::control::StateDir;
 use crate::kernel::egress::Probe;
@@ -31,15 +32,16 @@ pub fn confine(
     if !privileges::unaided(|| reaches_its_files(config, source, folder))? {
         wanted |= Capabilities::DAC_OVERRIDE;
     }
-    let is_configured = |device: &&Device| {
-        let mut names = config.gateway.inside.iter().chain(&config.gateway.outside);
-        names.any(|name| name.as_str() == device.name)
-    };
-    let mut devices = inventory.devices.iter().filter(is_configured);
+    let survey = Survey::of_stacking(inventory.clone());
     let probe = Probe::new();
+    let is_asked = |port: &Device| {
+        let is_abroad = port.is("veth") && port.parent_namespace.is_some();
+        probe.enters_namespace(port) || (is_abroad && !survey.tags_above(port).is_empty())
+    };
+    let ports = survey.stacks(config).into_iter().flat_map(|stack| stack.ports);
     if config.gateway.xdp != XdpMode::Off
         && privileges::held().contains(TO_ASK_PEERS)
-        && devices.any(|device| probe.enters_namespace(device))
+        && ports.into_iter().any(is_asked)
     {
         wanted |= TO_ASK_PEERS;
     }

@@ -1,7 +1,7 @@
 //! The daemon from start to stop.
 
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use tokio::net::UnixListener;
@@ -11,15 +11,19 @@ use tokio::time::{MissedTickBehavior, interval};
 use tracing::{info, warn};
 
 use super::confine::confine;
+use super::gatekeeper::Due;
 use super::host::Host;
 use super::inherit::{self, Loaded, Origin};
+use super::interfaces::Interfaces;
 use super::services::Services;
 use super::threads::Threads;
+use super::tracking::Tracking;
+use super::watcher::Watcher;
 use super::{changes, cleanup, notify, preflight};
 use crate::config::{Config, OnStop, Source};
 use crate::control::{self, Order, StateDir};
-use crate::kernel::events::{Changes, Events};
-use crate::kernel::{Netlink, Program, Tun, attach};
+use crate::kernel::attach::Own;
+use crate::kernel::{Netlink, Tun};
 use crate::log;
 use crate::report::Observer;
 use crate::slow::Limits;
@@ -32,6 +36,8 @@ const STEP: Duration = Duration::from_millis(250);
 const STEPS_PER_POLL: u32 = 2;
 /// Every this many steps, the chores are done.
 const STEPS_PER_CHORES: u32 = 8;
+/// A survey between the steps follows the last by at least this many times as long as that took.
+const REST: u32 = 4;
 
 struct Daemon<'f> {
     /// `None` if the configuration came from flags.
@@ -42,8 +48,10 @@ struct Daemon<'f> {
     host: Host,
     services: Services,
     threads: Threads,
-    /// What has changed on the host and is still to be acted on.
-    pending: Changes,
+    /// The numbers of the kernel programs.
+    programs: Vec<u32>,
+    /// Before this, no survey is taken between the steps.
+    rest_until: Instant,
     last_trouble: Option<String>,
 }
 
@@ -55,10 +63,9 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
         (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
     preflight::privileges()?;
     let claim = folder.claim()?;
-    let mut events = Events::subscribe()?;
     let control =
         claim.listen().with_context(|| format!("cannot make the control socket in {folder}"))?;
-    let (mut daemon, own_xdp) = Daemon::start(Arc::new(config), source, folder).await?;
+    let mut daemon = Daemon::start(Arc::new(config), source, folder).await?;
     let (sender, mut orders) = mpsc::channel(1);
     tokio::spawn(control::serve(UnixListener::from_std(control)?, daemon.observer.clone(), sender));
     info!("translating {}", daemon.observer.status().prefixes.join(", "));
@@ -66,6 +73,7 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
 
     let (mut steps, mut step) = (interval(STEP), 0_u32);
     steps.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let keeper = daemon.host.keeper.clone();
     let on_stop = loop {
         let configured = daemon.host.config().gateway.on_stop;
         tokio::select! {
@@ -77,7 +85,8 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
             // The outcome is in the log.
             _ = hangup.recv() => drop(daemon.obey(Order::Reload).await),
             Some((order, reply)) = orders.recv() => drop(reply.send(daemon.obey(order).await)),
-            changes = events.next() => daemon.pending |= changes.context("cannot follow the host's changes")?,
+            // Traffic is slow while the gate is closed.
+            () = keeper.closed.notified(), if Instant::now() >= daemon.rest_until => daemon.follow().await,
             _ = steps.tick() => {
                 step = step.wrapping_add(1);
                 daemon.step(step).await;
@@ -85,7 +94,7 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
         }
     };
     notify::stopping();
-    daemon.stop(on_stop, own_xdp).await
+    daemon.stop(on_stop).await
 }
 
 fn limits(config: &Config) -> Limits {
@@ -96,12 +105,12 @@ fn limits(config: &Config) -> Limits {
 }
 
 impl<'f> Daemon<'f> {
-    /// Also gives the number of the XDP program.
     async fn start(
         config: Arc<Config>,
         source: Option<Source>,
         folder: &'f StateDir,
-    ) -> Result<(Self, Option<u32>)> {
+    ) -> Result<Self> {
+        let mut watcher = Watcher::subscribe().context("cannot follow the host's changes")?;
         let netlink = Netlink::connect()?;
         let inventory = netlink.inventory().await.context("cannot list the interfaces")?;
         preflight::host(&config, &inventory)?;
@@ -111,24 +120,27 @@ impl<'f> Daemon<'f> {
         let Loaded { mut programs, tables, origin, earlier_pool } =
             inherit::load(&config, &netlink, &inventory, folder).await?;
         // Later, the programs of an earlier gateway could no longer be known by their name.
-        let own_xdp = programs.id(Program::Xdp);
-        attach::note_xdp(&netlink, &netlink.inventory().await?, own_xdp).await?;
+        let ids = programs.ids();
+        Own::find(&inventory, &ids).note(&netlink, &netlink.inventory().await?, &ids).await?;
+        let (counters, trace) = (programs.take_counters()?, programs.take_trace()?);
+        let (kernel_log, events) = (programs.take_log()?, programs.take_events()?);
+        let tracking = Tracking::new(tables.clone(), programs.take_waiting()?);
+        let interfaces = Interfaces::new(programs, netlink.clone());
         confine(&config, source.as_ref(), folder, &inventory)?;
 
-        let (counters, trace) = (programs.take_counters()?, programs.take_trace()?);
         let observer = Arc::new(Observer::new(tables.clone(), counters, trace));
         observer.host().drained = folder.is_drained();
         let file = source.as_ref().and_then(|source| std::path::absolute(&source.path).ok());
         observer.host().config_file = file.map(|file| file.to_string_lossy().into_owned());
-        tokio::spawn(programs.take_log()?);
-        let log = log::Service::new(tables.clone(), observer.log.clone(), programs.take_events()?)?;
+        tokio::spawn(kernel_log);
+        let log = log::Service::new(tables.clone(), observer.log.clone(), events)?;
         let mut services = Services::new(observer.clone(), log);
         let prepared = services.prepare(&config, &inventory).await?;
         let sweeper = Arc::new(Mutex::new(Sweeper::new(tables.clone())));
         let mut host = Host::new(
             config.clone(),
             netlink.clone(),
-            programs,
+            interfaces,
             observer.clone(),
             sweeper.clone(),
             earlier_pool,
@@ -142,54 +154,66 @@ impl<'f> Daemon<'f> {
             }
             host.apply(config.clone()).await?;
             tun.persist()?;
-            Threads::start(&tun, &observer, &sweeper, limits(&config))
+            // Most of what has been announced by now is the gateway's own doing.
+            watcher.react(&host.keeper, &tables, &Mutex::default())?;
+            host.sync().await?;
+            let watching = (watcher, host.keeper.clone());
+            Threads::start(&tun, &observer, &sweeper, limits(&config), watching, tracking)
         };
         let threads = match started.await {
             Ok(threads) => threads,
             // What an earlier gateway left goes on translating.
             Err(error) if inventory.named(Tun::NAME).is_some() => return Err(error),
-            Err(error) => return cleanup::remove_all(&netlink, own_xdp).await.and(Err(error)),
+            Err(error) => return cleanup::remove_all(&netlink, &ids).await.and(Err(error)),
         };
         origin.finish(&tables, &inventory, folder);
         services.switch(prepared);
-        let (pending, last_trouble) = (Changes::default(), None);
-        Ok((
-            Self {
-                source,
-                folder,
-                netlink,
-                observer,
-                host,
-                services,
-                threads,
-                pending,
-                last_trouble,
-            },
-            own_xdp,
-        ))
+        Ok(Self {
+            source,
+            folder,
+            netlink,
+            observer,
+            host,
+            services,
+            threads,
+            programs: ids,
+            rest_until: Instant::now(),
+            last_trouble: None,
+        })
     }
 
     async fn step(&mut self, step: u32) {
-        if std::mem::take(&mut self.pending.next_hops) {
-            self.host.forget_next_hops();
-        }
         if step.is_multiple_of(STEPS_PER_CHORES) {
             notify::alive(&self.observer.status().summary());
             self.host.confirm_neighbours().await;
             self.services.follow_host();
-            self.pending.devices |= self.host.check_draining().await.unwrap_or(false);
+            if self.host.check_draining().await.unwrap_or(false) {
+                self.host.keeper.ask_for(Due::SURVEY);
+            }
         }
-        self.services.follow_links(&self.netlink, self.pending.devices).await;
-        let outcome = match self.pending.devices {
-            true => self.host.sync().await,
-            false if step.is_multiple_of(STEPS_PER_POLL) => self.host.poll().await,
-            false => return,
-        };
+        // If the poll fails, the survey says why.
+        if step.is_multiple_of(STEPS_PER_POLL) && self.host.poll().await.is_err() {
+            self.host.keeper.ask_for(Due::SURVEY);
+        }
+        self.follow().await;
+    }
+
+    /// Follows the host if it has changed.
+    async fn follow(&mut self) {
+        let began = Instant::now();
+        let outcome = if self.host.keeper.is_due() { Some(self.host.sync().await) } else { None };
+        self.services
+            .follow_links(&self.netlink, std::mem::take(&mut self.host.has_surveyed))
+            .await;
+        let Some(outcome) = outcome else { return };
+        self.rest_until = Instant::now() + began.elapsed() * REST;
         // An interface may vanish half way through, so a failure is tried again and logged once.
-        self.pending.devices = outcome.is_err();
         let trouble = outcome.err().map(|error| format!("{error:#}"));
-        if let Some(trouble) = trouble.as_ref().filter(|_| trouble != self.last_trouble) {
-            warn!("{trouble}");
+        if let Some(text) = &trouble {
+            self.host.keeper.ask_for(Due::SURVEY);
+            if trouble != self.last_trouble {
+                warn!("{text}");
+            }
         }
         self.last_trouble = trouble;
     }
@@ -228,9 +252,9 @@ impl<'f> Daemon<'f> {
 
         if let Err(error) = self.host.apply(config.clone()).await {
             // The next step finishes whatever undoing or tidying is left.
-            self.pending.devices = true;
+            self.host.keeper.ask_for(Due::SURVEY);
             if !Arc::ptr_eq(self.host.config(), &config) {
-                let _ = self.host.sync().await;
+                self.follow().await;
                 return Err(error);
             }
         }
@@ -261,8 +285,10 @@ impl<'f> Daemon<'f> {
         Ok(vec![line.into()])
     }
 
-    async fn stop(self, on_stop: OnStop, own_xdp: Option<u32>) -> Result<()> {
-        let Self { folder, netlink, observer, host: _host, mut services, threads, .. } = self;
+    async fn stop(self, on_stop: OnStop) -> Result<()> {
+        let Self {
+            folder, netlink, observer, host: _host, mut services, threads, programs, ..
+        } = self;
         // The device stays ours until it is deleted.
         let _tun = threads.stop();
         if on_stop == OnStop::Keep {
@@ -273,7 +299,7 @@ impl<'f> Daemon<'f> {
             return Ok(());
         }
         services.take_leave();
-        let removed = cleanup::remove_all(&netlink, own_xdp).await;
+        let removed = cleanup::remove_all(&netlink, &programs).await;
         if removed.is_ok() {
             services.log.end_all();
         }

@@ -39,14 +39,15 @@ pub fn report(observer: &Observer, config: &Config, plan: &Plan, inventory: &Inv
 }
 
 /// Reports each interface's tier, and logs those that have changed.
-pub fn report_interfaces(observer: &Observer, interfaces: Vec<InterfaceStatus>, queue_drops: u64) {
+pub fn report_interfaces(observer: &Observer, interfaces: Vec<InterfaceStatus>) {
     let mut report = observer.host();
     for status in interfaces.iter().filter(|status| !report.interfaces.contains(status)) {
-        let reason =
-            status.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
-        info!("{}, {}: {}{reason}", status.name, status.role, status.tier);
+        info!("{status}");
+        if let Some(filter) = &status.ahead_of_steering {
+            warn!("on {}, {filter} runs before steering; `nat64 doctor` says more", status.name);
+        }
     }
-    (report.interfaces, report.queue_drops) = (interfaces, queue_drops);
+    report.interfaces = interfaces;
 }
 
 /// Logs the pool, and where it may collide with the host.

@@ -1,39 +1,41 @@
 //! Keeps the kernel in line with the configuration as either it or the host changes.
 
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use nat64_common::policy::{Block, Policy, Role};
-use nat64_common::time::Lifetime;
+use nat64_common::policy::{Block, Policy};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
+use super::fast_path::{FastPath, Places};
+use super::gatekeeper::{Due, Gatekeeper};
 use super::interfaces::Interfaces;
+use super::survey::{Survey, XdpState};
 use super::{Plan, cleanup, health, settle};
 use crate::config::{Config, XdpMode};
 use crate::kernel::routes::{self, Route};
-use crate::kernel::{Device, Inventory, Netlink, Program, Programs, Tun, attach, clock};
+use crate::kernel::{Device, Inventory, Netlink, Program, Tun};
 use crate::report::{InterfaceStatus, Observer};
 use crate::state::Sweeper;
 use crate::sync::lock;
-
-/// For how long after each [`Host::poll`] XDP may rely on being told of new routes.
-const WATCH_PROMISE: Duration = Duration::from_secs(3);
 
 /// The gateway's hold on the host.
 pub struct Host {
     netlink: Netlink,
     interfaces: Interfaces,
+    pub keeper: Arc<Gatekeeper>,
     observer: Arc<Observer>,
     sweeper: Arc<Mutex<Sweeper>>,
-    /// What is in force.
+    /// What is in force, and the survey that it was planned from.
     config: Arc<Config>,
     plan: Plan,
+    survey: Survey,
+    /// Set by each survey, for whoever else follows the interfaces.
+    pub has_surveyed: bool,
     /// The addresses that must not simply vanish: the pool, and those that are still draining.
     needed: Vec<Block>,
-    /// Whether programs may be on interfaces that are not configured, as after a renaming.
-    strays: bool,
+    /// The only places where our programs are; `None` while they may be anywhere.
+    places: Option<Places>,
 }
 
 /// What a failure to attach or route does.
@@ -50,21 +52,25 @@ impl Host {
     pub fn new(
         config: Arc<Config>,
         netlink: Netlink,
-        programs: Programs,
+        interfaces: Interfaces,
         observer: Arc<Observer>,
         sweeper: Arc<Mutex<Sweeper>>,
         earlier: Vec<Block>,
     ) -> Self {
-        let interfaces = Interfaces::new(programs, netlink.clone());
+        let keeper =
+            Arc::new(Gatekeeper::new(observer.tables.clone(), !config.gateway.bypass_host));
         Self {
             netlink,
             interfaces,
+            keeper,
             observer,
             sweeper,
             config,
             plan: Plan::default(),
             needed: earlier,
-            strays: true,
+            survey: Survey::default(),
+            has_surveyed: false,
+            places: None,
         }
     }
 
@@ -75,7 +81,8 @@ impl Host {
 
     /// Gives tables that no attached program uses yet their policy and their static bindings.
     pub async fn prime(&mut self) -> Result<()> {
-        let (inventory, plan) = self.survey(&self.config).await?;
+        let inventory = self.netlink.inventory().await.context("cannot list the interfaces")?;
+        let plan = self.plan(&self.config, &inventory)?;
         let policy = self.policy(&plan, &self.config)?;
         self.put_in_force(self.config.clone(), plan, policy, &inventory).await
     }
@@ -83,6 +90,8 @@ impl Host {
     /// Makes the host follow `config`. If that fails, the policy and the tables are untouched, and
     /// [`Self::sync`] undoes the rest.
     pub async fn apply(&mut self, config: Arc<Config>) -> Result<()> {
+        self.interfaces.surveyor.forget();
+        self.places = None;
         self.follow(config, OnFailure::Refuse).await
     }
 
@@ -94,38 +103,77 @@ impl Host {
     /// What is new is made before the policy changes, and what is old is removed after, so no
     /// packet falls between.
     async fn follow(&mut self, config: Arc<Config>, on_failure: OnFailure) -> Result<()> {
-        let (inventory, plan) = self.survey(&config).await?;
+        let began = self.keeper.begin();
+        self.has_surveyed = true;
+        if self.keeper.take_due().routes {
+            self.interfaces.surveyor.forget_routes();
+        }
+        let mut survey = self.interfaces.surveyor.survey(&config).await?;
+        let mut plan = self.plan(&config, &survey.inventory)?;
+        if FastPath::new(&config, &survey).0.needs_stand_ins() {
+            plan.route_stand_ins();
+        }
         let policy = self.policy(&plan, &config)?;
-        self.strays |= on_failure == OnFailure::Refuse || plan.links != self.plan.links;
-        let attached = self.attach(&config, &plan, &inventory).await;
+        let places = places(&config, &plan, &survey);
+        self.places.take_if(|earlier| *earlier != places);
+
+        let attached = self.attach(&config, &plan, &survey, &places).await;
+        // The kernel's answers decide what the programs may do.
+        if !matches!(attached, Ok(false)) {
+            survey = self.interfaces.surveyor.survey(&config).await?;
+        }
+        let (fast_path, statuses) = FastPath::new(&config, &survey);
         let attached = match on_failure {
-            OnFailure::Refuse => Ok(attached.and_then(|()| self.require_xdp(&config))?),
-            OnFailure::CarryOn => attached,
+            OnFailure::Refuse => {
+                Ok(attached.and_then(|_| require_xdp(&config, &survey, &statuses))?)
+            }
+            OnFailure::CarryOn => attached.map(drop),
         };
         if plan != self.plan || !Arc::ptr_eq(&config, &self.config) {
-            self.put_in_force(config, plan, policy, &inventory).await?;
+            self.put_in_force(config, plan, policy, &survey.inventory).await?;
         }
-        self.detach(&inventory).await?;
-        self.refresh(&inventory).await?;
+        let links = self.observer.tables.view().policy().links.clone();
+        if self.interfaces.assign(&fast_path, &links)? {
+            self.keeper.forget_all();
+        }
+        self.keeper.open(began, fast_path, &self.plan.routes, &links);
+        health::report_interfaces(&self.observer, statuses);
+
+        self.survey = survey;
+        if self.places.is_none() {
+            let (inventory, own) = (&self.survey.inventory, &self.interfaces.surveyor.own);
+            for thing in cleanup::detach(&self.netlink, inventory, own, &places).await? {
+                info!("removed {thing}, where it is not needed");
+            }
+            self.places = Some(places);
+        }
+        self.refresh().await?;
         attached
     }
 
-    async fn survey(&self, config: &Config) -> Result<(Inventory, Plan)> {
-        let inventory = self.netlink.inventory().await.context("cannot list the interfaces")?;
-        let mut plan = Plan::new(config, &inventory, tun(&inventory)?.index)?;
+    fn plan(&self, config: &Config, inventory: &Inventory) -> Result<Plan> {
+        let mut plan = Plan::new(config, inventory, tun(inventory)?.index)?;
         plan.keep_draining(&self.needed, &inventory.ipv4_addresses());
-        Ok((inventory, plan))
+        Ok(plan)
     }
 
     fn policy(&self, plan: &Plan, config: &Config) -> Result<Box<Policy>> {
         plan.policy(config, self.observer.tables.view().policy())
     }
 
-    async fn attach(&mut self, config: &Config, plan: &Plan, inventory: &Inventory) -> Result<()> {
+    /// Tells whether it has outdated the survey.
+    async fn attach(
+        &mut self,
+        config: &Config,
+        plan: &Plan,
+        survey: &Survey,
+        places: &Places,
+    ) -> Result<bool> {
+        let inventory = &survey.inventory;
         let (netlink, tun) = (&self.netlink, tun(inventory)?);
         // First, or the kernel's greetings on the new link would be counted as drops.
         if !tun.up {
-            self.interfaces.attach_tc(tun, Program::Tc).await?;
+            self.interfaces.attach_to_tun(tun, Program::Tc).await?;
         }
         let addressed = inventory
             .addresses
@@ -148,32 +196,16 @@ impl Host {
             );
         }
         // After the routes, so that one in the way leaves an earlier gateway's programs as they are.
-        self.interfaces.attach_tc(tun, Program::Tc).await?;
-        for device in inventory.devices.iter().filter(|device| needs_steering(plan, device)) {
-            self.interfaces.attach_tc(device, Program::Steer).await?;
-        }
-        self.interfaces.attach_xdp(config, inventory).await
-    }
-
-    async fn detach(&mut self, inventory: &Inventory) -> Result<()> {
-        for device in inventory.devices.iter().filter(|device| !needs_steering(&self.plan, device))
-        {
-            if self.plan.links.iter().any(|link| link.ifindex == device.index) {
-                attach::remove_tc(&self.netlink, device.index, Program::Steer).await?;
-            } else if self.strays {
-                for thing in cleanup::detach(&self.netlink, inventory, device, None).await? {
-                    info!("removed {thing}, which is not in the configuration");
-                }
-            }
-        }
-        self.strays = false;
-        Ok(())
+        self.interfaces.attach_to_tun(tun, Program::Tc).await?;
+        // For the hairpin.
+        self.interfaces.attach_to_tun(tun, Program::Steer).await?;
+        self.interfaces.attach(config, survey, places).await
     }
 
     /// Brings the report up to date, and the routes that depend on it.
-    async fn refresh(&mut self, inventory: &Inventory) -> Result<()> {
-        self.poll().await?;
-        let healthy = health::report(&self.observer, &self.config, &self.plan, inventory);
+    async fn refresh(&mut self) -> Result<()> {
+        let healthy =
+            health::report(&self.observer, &self.config, &self.plan, &self.survey.inventory);
         let mut wanted: Vec<Route> = self.plan.routes.iter().copied().map(Route::main).collect();
         let (netlink, tun) = (&self.netlink, self.plan.tun);
         let present = routes::list(netlink, tun).await.context("cannot list the routes")?;
@@ -197,44 +229,16 @@ impl Host {
         Ok(())
     }
 
-    /// Fails if the configuration insists on XDP and an interface has none.
-    fn require_xdp(&self, config: &Config) -> Result<()> {
-        let insists = matches!(config.gateway.xdp, XdpMode::Native | XdpMode::Generic);
-        match self.interfaces.statuses().into_iter().find(|status| insists && status.tier == "tc") {
-            Some(InterfaceStatus { name, reason, .. }) => {
-                bail!(
-                    "XDP cannot run on {name}: {}; with xdp = \"auto\" the TC tier serves it",
-                    reason.unwrap_or_default()
-                )
-            }
-            None => Ok(()),
-        }
-    }
-
-    /// Checks what the kernel does not announce.
+    /// Checks what the kernel does not announce, and asks for a survey if that has changed.
     pub async fn poll(&mut self) -> Result<()> {
-        let tables = &self.observer.tables;
-        tables
-            .header()
-            .routes
-            .watched_until
-            .set(clock::now().after(Lifetime::new(WATCH_PROMISE)).0);
-        let links = tables.view().policy().links.clone();
-        if self.interfaces.update_egress(&links).await? {
-            self.forget_next_hops();
+        let Interfaces { programs, surveyor, .. } = &mut self.interfaces;
+        surveyor.hidden_tags.extend(programs.drain_hidden_tags());
+        if surveyor.has_changed(&self.config, &self.survey).await? {
+            self.keeper.ask_for(Due::SURVEY);
         }
         let tun = self.netlink.device(self.plan.tun, None).await?;
-        health::report_interfaces(
-            &self.observer,
-            self.interfaces.statuses(),
-            tun.map_or(0, |tun| tun.transmit_drops),
-        );
+        self.observer.host().queue_drops = tun.map_or(0, |tun| tun.transmit_drops);
         Ok(())
-    }
-
-    /// Makes XDP ask the FIB again.
-    pub fn forget_next_hops(&self) {
-        self.observer.tables.header().routes.epoch.add(1);
     }
 
     /// Has the kernel check on the neighbours that XDP sends to.
@@ -285,7 +289,7 @@ impl Host {
             anyhow::Ok(())
         })
         .await??;
-        self.forget_next_hops();
+        self.keeper.forget_all();
         if new_pool {
             health::log_pool(&self.observer, &plan);
         }
@@ -302,10 +306,29 @@ fn tun(inventory: &Inventory) -> Result<&Device> {
     inventory.named(Tun::NAME).context("the gateway's TUN device has been deleted or renamed")
 }
 
-/// The uplinks need steering for ARP and for the host's own address, the TUN device for the
-/// hairpin, and loopback for the kernel's ICMP errors to the host's own address.
-fn needs_steering(plan: &Plan, device: &Device) -> bool {
-    let is_uplink =
-        plan.links.iter().any(|link| link.ifindex == device.index && link.role.is(Role::OUTSIDE));
-    is_uplink || device.index == plan.tun || (device.loopback && plan.shares_an_address())
+/// The places of the programs. Loopback needs steering for the kernel's ICMP errors to the host's
+/// own address.
+fn places(config: &Config, plan: &Plan, survey: &Survey) -> Places {
+    let mut places = Places::new(config, survey);
+    let loopback = survey.inventory.devices.iter().find(|device| device.loopback);
+    places.ingress.extend(loopback.filter(|_| plan.shares_an_address()).map(|it| it.index));
+    places
+}
+
+/// Fails if the configuration insists on XDP, and an interface has it on none of its ports.
+fn require_xdp(config: &Config, survey: &Survey, statuses: &[InterfaceStatus]) -> Result<()> {
+    if !matches!(config.gateway.xdp, XdpMode::Native | XdpMode::Generic) {
+        return Ok(());
+    }
+    for stack in survey.stacks(config) {
+        let has_xdp = stack.ports.iter().any(|port| survey.of(port).xdp == XdpState::Current);
+        let status = statuses.iter().find(|status| status.name == stack.link.name);
+        if let Some(InterfaceStatus { name, reason, .. }) =
+            status.filter(|_| !has_xdp && !stack.ports.is_empty())
+        {
+            let reason = reason.as_deref().unwrap_or_default();
+            bail!("XDP cannot run on {name}: {reason}; with xdp = \"auto\" the TC tier serves it");
+        }
+    }
+    Ok(())
 }

@@ -1,174 +1,181 @@
-//! Puts the programs on the configured interfaces, and knows why where it cannot.
+//! Puts the programs on the host's interfaces, and tells them what they may do there.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use nat64_common::policy::{Links, Role};
+use nat64_common::shortcut::Duties;
 
+use super::fast_path::{FastPath, Places};
 use super::plan;
+use super::survey::{Survey, Surveyor, XdpState};
 use crate::config::{Config, XdpMode};
-use crate::kernel::egress::Probe;
-use crate::kernel::{Device, Inventory, Netlink, Program, Programs, attach};
-use crate::report::InterfaceStatus;
+use crate::kernel::{Device, Netlink, NetlinkError, Program, Programs, attach};
 use crate::text::printable;
 
-/// The programs, and what is known of their places.
+/// The programs, and what has been written to their maps.
 pub struct Interfaces {
     pub programs: Programs,
+    pub surveyor: Surveyor,
     netlink: Netlink,
-    probe: Probe,
-    /// The driver's refusals, by interface and MTU. Asking again could reset the link each time.
-    refusals: HashMap<(u32, u32), String>,
-    /// The configured interfaces, each with its device if XDP runs there.
-    places: Vec<(InterfaceStatus, Option<Device>)>,
+    duties: BTreeMap<u32, Duties>,
     /// The interface that each egress slot holds.
-    egress: [Option<u32>; Links::SLOTS as usize],
+    exits: [Option<u32>; Links::SLOTS as usize],
+}
+
+fn cannot_attach(device: &Device) -> String {
+    let name = printable(&device.name);
+    format!("cannot attach a TC program to {name} (the kernel needs sch_ingress and cls_bpf)")
 }
 
 impl Interfaces {
     pub fn new(programs: Programs, netlink: Netlink) -> Self {
-        let egress = [None; Links::SLOTS as usize];
-        Self {
-            programs,
-            netlink,
-            probe: Probe::new(),
-            refusals: HashMap::new(),
-            places: Vec::new(),
-            egress,
-        }
+        let surveyor = Surveyor::new(netlink.clone(), programs.ids());
+        let (duties, exits) = (BTreeMap::new(), [None; Links::SLOTS as usize]);
+        Self { programs, surveyor, netlink, duties, exits }
     }
 
-    /// Each configured interface.
-    pub fn statuses(&self) -> Vec<InterfaceStatus> {
-        self.places.iter().map(|(status, _)| status.clone()).collect()
-    }
-
-    /// Puts a TC program on an interface, unless it is there.
-    pub async fn attach_tc(&self, device: &Device, program: Program) -> Result<()> {
-        let attached = attach::attached_tc(&self.netlink, device.index, program).await?;
+    /// Puts a TC program on the TUN device, unless it is there. It is always a filter, which is
+    /// where the next daemon looks for the tables.
+    pub async fn attach_to_tun(&self, tun: &Device, program: Program) -> Result<()> {
+        let attached = attach::attached_tc(&self.netlink, tun.index, program).await?;
         if attached.is_none() || attached != self.programs.id(program) {
-            attach::tc(&self.netlink, device.index, program, self.programs.descriptor(program)?).await.with_context(|| {
-                format!("cannot attach a TC program to {} (the kernel needs sch_ingress and cls_bpf)", printable(&device.name))
-            })?;
+            let descriptor = self.programs.descriptor(program)?;
+            let attached = attach::tc(&self.netlink, tun.index, program, descriptor).await;
+            attached.with_context(|| cannot_attach(tun))?;
         }
         Ok(())
     }
 
-    /// Puts the XDP program wherever the configuration and the drivers allow.
-    pub async fn attach_xdp(&mut self, config: &Config, inventory: &Inventory) -> Result<()> {
-        attach::note_xdp(&self.netlink, inventory, self.programs.id(Program::Xdp))
-            .await
-            .context("cannot set the TUN device's alias")?;
-        self.refusals.retain(|&(index, mtu), _| {
-            inventory.numbered(index).is_some_and(|device| device.mtu == mtu)
-        });
-        let (gateway, mut places) = (&config.gateway, Vec::new());
-        for name in gateway
-            .inside
-            .iter()
-            .chain(gateway.outside.iter().filter(|name| !gateway.inside.contains(name)))
-        {
-            let role = match plan::role(config, name.as_str()) {
-                Role::INSIDE => "inside",
-                Role::OUTSIDE => "outside",
-                _ => "both",
-            };
-            let device = inventory.named(name.as_str());
-            let (tier, reason) = match device {
-                None => ("absent", Some("there is no such interface just now".into())),
-                Some(device) => match self.attach_one(gateway.xdp, device, inventory).await? {
-                    Some(obstacle) => ("tc", Some(obstacle)),
-                    None if gateway.xdp == XdpMode::Generic => ("xdp-generic", None),
-                    None => ("xdp", None),
-                },
-            };
-            let device = device.filter(|_| reason.is_none()).cloned();
-            places.push((
-                InterfaceStatus {
-                    name: name.to_string(),
-                    role: role.into(),
-                    tier: tier.into(),
-                    xdp_egress: false,
-                    reason,
-                },
-                device,
-            ));
-        }
-        self.places = places;
-        Ok(())
-    }
-
-    /// Gives the reason if XDP does not run on `device` afterwards.
-    async fn attach_one(
+    /// Puts the programs in their places, and tells whether that has outdated the survey. Only
+    /// steering is vital; the surveyor is told of any other refusal.
+    pub async fn attach(
         &mut self,
-        mode: XdpMode,
-        device: &Device,
-        inventory: &Inventory,
-    ) -> Result<Option<String>> {
-        let generic = mode == XdpMode::Generic;
-        let current = device.xdp().is_some() && device.xdp() == self.programs.id(Program::Xdp);
-        let ours = current || attach::has_our_xdp(inventory, device);
-        let obstacle = match device.xdp() {
-            _ if mode == XdpMode::Off => Some("xdp = \"off\"".into()),
-            _ if device.mac.is_none() => Some("it has no Ethernet header".into()),
-            // With tags stripped by the hardware, XDP would take their packets for the interface's own.
-            _ if inventory.carries_vlans(device) => Some("it carries VLANs".into()),
-            Some(id) if !ours => Some(format!("another XDP program (id {id}) is attached")),
-            _ => self.refusals.get(&(device.index, device.mtu)).cloned(),
-        };
-        let stays = obstacle.is_none() && generic == device.generic_xdp.is_some();
-        if ours && !stays {
-            attach::remove_xdp(&self.netlink, device).await?;
-        }
-        if obstacle.is_some() || (current && stays) {
-            return Ok(obstacle);
-        }
-        let attached = attach::xdp(
-            &self.netlink,
-            device.index,
-            self.programs.descriptor(Program::Xdp)?,
-            generic,
-            ours && stays,
-        )
-        .await;
-        let Err(error) = attached else { return Ok(None) };
-        let refusal =
-            match error.is(&[libc::EOPNOTSUPP]) && device.kind.is_some() && !device.is("veth") {
-                true => format!(
-                    "a {} device has no native XDP",
-                    printable(device.kind.as_deref().unwrap_or_default())
-                ),
-                false => format!("the driver refuses XDP: {error}"),
-            };
-        self.refusals.insert((device.index, device.mtu), refusal.clone());
-        Ok(Some(refusal))
-    }
+        config: &Config,
+        survey: &Survey,
+        places: &Places,
+    ) -> Result<bool> {
+        let ids = self.programs.ids();
+        let noted = self.surveyor.own.note(&self.netlink, &survey.inventory, &ids).await;
+        noted.context("cannot set the TUN device's alias")?;
 
-    /// Lets XDP send to exactly those interfaces that take its frames now, and tells whether
-    /// that has changed.
-    pub async fn update_egress(&mut self, links: &Links) -> Result<bool> {
-        let mut egress = [None; Links::SLOTS as usize];
-        for (status, device) in &mut self.places {
-            let Some(device) = device else { continue };
-            let obstacle = match status.tier.as_str() {
-                _ if !(device.up && device.carrier) => Some("it is down"),
-                "xdp" => self.probe.obstacle(&self.netlink, device).await,
-                _ => None,
-            };
-            status.xdp_egress = obstacle.is_none();
-            status.reason = obstacle
-                .map(|obstacle| format!("packets that leave by it take the TC tier: {obstacle}"));
-            if let Some(slot) = links.slot(device.index).filter(|_| obstacle.is_none()) {
-                egress[slot as usize] = Some(device.index);
+        let mut changed = false;
+        // The kernel allows no XDP program on a port while a device above it has one.
+        for upper in survey.stacks(config).into_iter().flat_map(|stack| stack.uppers) {
+            if self.surveyor.own.has_xdp(upper) {
+                attach::remove_xdp(&self.netlink, upper).await?;
+                changed = true;
             }
         }
-        let changed = egress != self.egress;
-        for (slot, (wanted, held)) in (0..).zip(egress.into_iter().zip(&mut self.egress)) {
+        for program in [Program::Steer, Program::Learn, Program::Xdp] {
+            for device in places.of(program).iter().filter_map(|&it| survey.inventory.numbered(it))
+            {
+                let key = (program, device.index, device.mtu);
+                if self.surveyor.refusals.contains_key(&key) {
+                    continue;
+                }
+                let outcome = match program {
+                    Program::Xdp => self.attach_xdp(config.gateway.xdp, survey, device).await?,
+                    _ => self.attach_tc(program, survey, device).await?,
+                };
+                let is_vital = program == Program::Steer
+                    && (device.loopback || plan::role(config, &device.name).is(Role::OUTSIDE));
+                changed |= match outcome {
+                    Ok(changed) => changed,
+                    Err(error) if is_vital => return Err(error).context(cannot_attach(device)),
+                    Err(error) => {
+                        self.surveyor.refusals.insert(key, refusal(program, device, &error));
+                        true
+                    }
+                };
+            }
+        }
+        Ok(changed)
+    }
+
+    /// The inner result is the kernel's answer, and tells whether anything was done.
+    async fn attach_tc(
+        &self,
+        program: Program,
+        survey: &Survey,
+        device: &Device,
+    ) -> Result<Result<bool, NetlinkError>> {
+        let id =
+            self.programs.id(program).context("the kernel does not give a program's number")?;
+        let (details, loaded) =
+            (survey.of(device), (program, id, self.programs.descriptor(program)?));
+        let hook = if program == Program::Steer { &details.ingress } else { &details.egress };
+        Ok(attach::take_first_place(
+            &self.netlink,
+            device.index,
+            loaded,
+            &hook.all,
+            &self.surveyor.own,
+        )
+        .await)
+    }
+
+    /// As [`Self::attach_tc`].
+    async fn attach_xdp(
+        &self,
+        mode: XdpMode,
+        survey: &Survey,
+        device: &Device,
+    ) -> Result<Result<bool, NetlinkError>> {
+        let (generic, state) = (mode == XdpMode::Generic, &survey.of(device).xdp);
+        let is_ours = self.surveyor.own.has_xdp(device);
+        let replaces = is_ours && generic == device.generic_xdp.is_some();
+        if replaces && *state == XdpState::Current {
+            return Ok(Ok(false));
+        }
+        if is_ours && !replaces {
+            attach::remove_xdp(&self.netlink, device).await?;
+        }
+        let descriptor = self.programs.descriptor(Program::Xdp)?;
+        Ok(attach::xdp(&self.netlink, device.index, descriptor, generic, replaces)
+            .await
+            .map(|()| true))
+    }
+
+    /// Gives each device its duties, and lets XDP send to the exits. Tells whether that has
+    /// changed anything.
+    pub fn assign(&mut self, fast_path: &FastPath, links: &Links) -> Result<bool> {
+        let mut exits = [None; Links::SLOTS as usize];
+        for &index in &fast_path.exits {
+            if let Some(slot) = links.slot(index) {
+                exits[slot as usize] = Some(index);
+            }
+        }
+        let changed = exits != self.exits || fast_path.duties != self.duties;
+        for (slot, (wanted, held)) in (0..).zip(exits.into_iter().zip(&mut self.exits)) {
             if wanted != *held {
                 self.programs.set_egress(slot, wanted)?;
                 *held = wanted;
             }
         }
+        for (index, _) in
+            self.duties.extract_if(.., |index, _| !fast_path.duties.contains_key(index))
+        {
+            self.programs.set_duties(index, Duties::NONE)?;
+        }
+        for (&index, &duties) in &fast_path.duties {
+            if self.duties.get(&index) != Some(&duties) {
+                self.programs.set_duties(index, duties).with_context(|| {
+                    format!("the interfaces have more than {} ports", Duties::DEVICES)
+                })?;
+                self.duties.insert(index, duties);
+            }
+        }
         Ok(changed)
+    }
+}
+
+fn refusal(program: Program, device: &Device, error: &NetlinkError) -> String {
+    match device.kind.as_deref() {
+        _ if program != Program::Xdp => error.to_string(),
+        Some(kind) if kind != "veth" && error.is(&[libc::EOPNOTSUPP]) => {
+            format!("a {} device has no native XDP", printable(kind))
+        }
+        _ => format!("the driver refuses XDP: {error}"),
     }
 }

@@ -1,9 +1,14 @@
 //! The running gateway: starting, following the host, reloading and stopping.
+//!
+//! Following the host has three steps. `survey` looks at it. `plan` and `fast_path` decide, from
+//! the survey and the configuration alone, what should be. `host` and `interfaces` make it so.
 
 mod changes;
 mod cleanup;
 mod confine;
 mod daemon;
+mod fast_path;
+mod gatekeeper;
 mod health;
 mod host;
 mod inherit;
@@ -13,7 +18,10 @@ mod plan;
 pub mod preflight;
 mod services;
 mod settle;
+mod survey;
 mod threads;
+mod tracking;
+mod watcher;
 
 pub use cleanup::cleanup;
 pub use daemon::run;

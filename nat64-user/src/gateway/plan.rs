@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use anyhow::{Context, Result, anyhow, ensure};
 use ipnet::{IpNet, Ipv4Net, Ipv4Subnets, Ipv6Net};
 use nat64_common::policy::{self, Block, Filtering, Link, Net4, Net6, Policy, Ports, Role};
+use nat64_common::stand_in;
 use nat64_common::state::{Features, Geometry};
 use nat64_common::time::{Lifetime, Timeouts};
 use nat64_common::tuple::Tuple;
@@ -57,10 +58,6 @@ impl Plan {
             (pools, _) => pools.to_vec(),
         };
         let own = inventory.ipv4_addresses();
-        let prefixes = config
-            .prefixes
-            .iter()
-            .map(|entry| Ipv6Net::new_assert(entry.prefix.network(), entry.prefix.length()));
         let all_own =
             |network: &Ipv4Net| network.prefix_len() == 32 && own.contains(&network.addr());
         let networks = pools.iter().map(|pool| pool.addresses).filter(|network| !all_own(network));
@@ -73,7 +70,7 @@ impl Plan {
                 .collect(),
             blocks: build_pool(&pools, &own)?.blocks().to_vec(),
             broadcast: broadcast_addresses(inventory),
-            routes: prefixes.map(IpNet::from).chain(networks.map(IpNet::from)).collect(),
+            routes: prefixes(config).chain(networks.map(IpNet::from)).collect(),
             ..Self::default()
         };
         plan.routes.sort_unstable();
@@ -130,6 +127,14 @@ impl Plan {
             if !shared {
                 self.routes.extend(Ipv4Subnets::new(first.into(), last.into(), 0).map(IpNet::from));
             }
+        }
+    }
+
+    /// Adds the route that steering needs on an uplink that has other ingress filters.
+    pub(super) fn route_stand_ins(&mut self) {
+        if self.shares_an_address() {
+            let network = Ipv4Net::new_assert(stand_in::NETWORK.into(), stand_in::PREFIX_LENGTH);
+            self.routes.push(network.into());
         }
     }
 
@@ -220,6 +225,16 @@ impl Plan {
         policy.pool.divide(policy.assignment);
         fits.then_some(policy).ok_or_else(too_many)
     }
+}
+
+fn prefixes(config: &Config) -> impl Iterator<Item = IpNet> {
+    let prefixes = config.prefixes.iter().map(|entry| entry.prefix);
+    prefixes.map(|prefix| Ipv6Net::new_assert(prefix.network(), prefix.length()).into())
+}
+
+/// The prefixes, and the networks of the pool that the configuration names.
+pub(super) fn configured_networks(config: &Config) -> Vec<IpNet> {
+    prefixes(config).chain(config.pools.iter().map(|pool| pool.addresses.into())).collect()
 }
 
 /// The role that the configuration gives the interface with this name.

@@ -1,4 +1,4 @@
-//! The threads that block: the daemon's tier, the sweeper, and the watcher of route MTUs.
+//! The threads that block: the daemon's tier, the sweeper, and those that keep shortcuts right.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,11 +10,14 @@ use anyhow::{Context, Result};
 use nat64_common::state::{Table, slab};
 use tokio::sync::mpsc;
 
+use super::gatekeeper::Gatekeeper;
+use super::tracking::Tracking;
+use super::watcher::Watcher;
 use crate::kernel::privileges::{self, Capabilities};
 use crate::kernel::{RouteMtu, Tun, clock};
 use crate::report::Observer;
 use crate::slow::{self, Limits, Worker};
-use crate::state::{Sweeper, Tables};
+use crate::state::{Outdated, Sweeper, Tables};
 use crate::sync::lock;
 
 /// The least time between sweeps.
@@ -22,6 +25,11 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 /// The sweeper rests this many times as long as a pass that found nothing took, so that it uses
 /// about 1% of a core; and a tenth of that while it frees places in a nearly full table.
 const REST: u32 = 100;
+/// The least time between searches for the sessions that a change of routes concerns.
+const FORGET_INTERVAL: Duration = Duration::from_millis(250);
+/// A search is followed by a rest at least this many times as long.
+const FORGET_REST: u32 = 10;
+const NONE: Capabilities = Capabilities::empty();
 
 /// Threads that are stopped and joined when this is dropped.
 pub struct Threads {
@@ -38,6 +46,8 @@ impl Threads {
         observer: &Arc<Observer>,
         sweeper: &Arc<Mutex<Sweeper>>,
         limits: Limits,
+        (mut watcher, keeper): (Watcher, Arc<Gatekeeper>),
+        mut tracking: Tracking,
     ) -> Result<Self> {
         let limits = Arc::new(Mutex::new(limits));
         let mut threads = Self {
@@ -54,21 +64,41 @@ impl Threads {
             limits,
             tracer: observer.tracer.clone(),
         };
-        threads.spawn("nat64-slow", move |stop| {
+        threads.spawn("nat64-slow", NONE, move |stop| {
             worker.run(stop).context("cannot read the TUN device; was it deleted?")
         })?;
         let (mut mtu, tables) =
             (RouteMtu::watch().context("cannot list the routes")?, observer.tables.clone());
         publish(&mtu, &tables);
-        threads.spawn("nat64-routes", move |stop| {
+        threads.spawn("nat64-routes", NONE, move |stop| {
             while !stop.load(Ordering::Relaxed) {
                 mtu.wait().context("cannot follow the routes")?;
                 publish(&mtu, &tables);
             }
             Ok(())
         })?;
+        let (tables, outdated) = (observer.tables.clone(), Arc::<Mutex<Outdated>>::default());
+        let shared = (tables.clone(), outdated.clone());
+        threads.spawn("nat64-watch", NONE, move |stop| {
+            while !stop.load(Ordering::Relaxed) {
+                let round =
+                    watcher.wait().and_then(|()| watcher.react(&keeper, &shared.0, &shared.1));
+                round.context("cannot follow the host's changes")?;
+            }
+            Ok(())
+        })?;
+        threads.spawn("nat64-forget", NONE, move |stop| {
+            forget(stop, &tables, &outdated);
+            Ok(())
+        })?;
+        threads.spawn("nat64-conntrack", Capabilities::NET_ADMIN, move |stop| {
+            while !stop.load(Ordering::Relaxed) {
+                tracking.round().context("cannot read which sessions wait for a shortcut")?;
+            }
+            Ok(())
+        })?;
         let (tun, observer, sweeper) = (tun.clone(), observer.clone(), sweeper.clone());
-        threads.spawn("nat64-sweep", move |stop| {
+        threads.spawn("nat64-sweep", NONE, move |stop| {
             sweep(stop, &tun, &observer, &sweeper).context("cannot sweep the tables")
         })?;
         Ok(threads)
@@ -92,12 +122,13 @@ impl Threads {
     fn spawn(
         &mut self,
         name: &str,
+        capabilities: Capabilities,
         work: impl FnOnce(&AtomicBool) -> Result<()> + Send + 'static,
     ) -> io::Result<()> {
         let (stop, failures) = (self.stop.clone(), self.failures.0.clone());
         self.handles.push(thread::Builder::new().name(name.into()).spawn(move || {
             let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-                privileges::keep_only(Capabilities::empty())?;
+                privileges::keep_only(capabilities)?;
                 work(&stop)
             }));
             if let Err(error) =
@@ -126,6 +157,19 @@ fn publish(mtu: &RouteMtu, tables: &Tables) {
     if routes.unlocked_ipv4_mtu.get() != lowest {
         routes.unlocked_ipv4_mtu.set(lowest);
         routes.epoch.add(1);
+    }
+}
+
+/// Each change is searched for twice. A packet that was in the host during the first search may
+/// have brought its session the old route again.
+fn forget(stop: &AtomicBool, tables: &Tables, outdated: &Mutex<Outdated>) {
+    let mut earlier = Outdated::default();
+    while !stop.load(Ordering::Relaxed) {
+        let (began, latest) = (clock::thread_time(), std::mem::take(&mut *lock(outdated)));
+        earlier.and(&latest).forget(tables);
+        earlier = latest;
+        let cost = clock::thread_time().saturating_sub(began);
+        thread::park_timeout((cost * FORGET_REST).max(FORGET_INTERVAL));
     }
 }
 

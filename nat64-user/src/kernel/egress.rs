@@ -1,10 +1,8 @@
 //! Whether a device can send XDP frames. The kernel drops those that it cannot, in silence.
 
-use std::os::fd::OwnedFd;
+use rustix::net::netlink;
 
-use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink};
-
-use super::netlink::attribute;
+use super::raw::{self, Socket};
 use super::{Device, Netlink, ioctl, veth};
 
 const GENL_ID_CTRL: u16 = 0x10;
@@ -19,10 +17,24 @@ const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 /// The drivers of Linux 6.1 that run XDP programs but cannot send what another device redirects.
 const RECEIVE_ONLY: [&str; 6] = ["ixgbevf", "mlx4_en", "netdevsim", "nfp", "nfp_netvf", "nicvf"];
 
+/// The drivers that send XDP frames by a queue of the CPU's number, and have one for each channel.
+const QUEUE_FOR_EACH_CPU: [&str; 2] = ["i40e", "mlx5_core"];
+
+/// The number of the first CPU from which `device` refuses XDP frames, if there is such a CPU.
+pub(crate) fn cpu_limit(device: &Device) -> Option<u32> {
+    let driver = device.kind.is_none().then(|| ioctl::driver(&device.name).ok()).flatten()?;
+    let channels = QUEUE_FOR_EACH_CPU.contains(&&*driver).then(|| ioctl::channels(&device.name))?;
+    // SAFETY: the call has no preconditions.
+    let cpus = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_CONF) };
+    // Every such card has a channel for CPU 0.
+    Some(channels.unwrap_or(1).max(1))
+        .filter(|&channels| libc::c_long::from(channels as i32) < cpus)
+}
+
 /// Asks about devices.
 pub struct Probe {
     /// The socket and the family by which Linux 6.3 and later answer directly.
-    netdev: Option<(OwnedFd, u16)>,
+    netdev: Option<(Socket, u16)>,
     peers: veth::Peers,
 }
 
@@ -30,15 +42,9 @@ impl Probe {
     /// Finds out how this kernel can be asked.
     pub fn new() -> Self {
         let netdev = || {
-            let socket = net::socket_with(
-                AddressFamily::NETLINK,
-                SocketType::RAW,
-                SocketFlags::CLOEXEC,
-                Some(netlink::GENERIC),
-            )
-            .ok()?;
+            let mut socket = Socket::open(Some(netlink::GENERIC)).ok()?;
             let family = ask(
-                &socket,
+                &mut socket,
                 GENL_ID_CTRL,
                 CTRL_CMD_GETFAMILY,
                 (CTRL_ATTR_FAMILY_NAME, b"netdev\0"),
@@ -54,9 +60,18 @@ impl Probe {
         self.netdev.is_none() && device.is("veth") && device.parent_namespace.is_some()
     }
 
+    /// The offloads that are on at the other end of a veth, if that can be asked.
+    pub(crate) async fn peer_features(
+        &mut self,
+        netlink: &Netlink,
+        device: &Device,
+    ) -> Option<ioctl::Features> {
+        self.peers.ask(netlink, device, |peer| ioctl::features(&peer.name).ok()).await
+    }
+
     /// Why `device`, which runs our program in its driver, cannot send frames; `None` if it can.
     pub async fn obstacle(&mut self, netlink: &Netlink, device: &Device) -> Option<&'static str> {
-        let sends = match &self.netdev {
+        let sends = match &mut self.netdev {
             Some((socket, family)) => {
                 let about = (NETDEV_A_DEV_IFINDEX, &device.index.to_ne_bytes()[..]);
                 ask(socket, *family, NETDEV_CMD_DEV_GET, about, NETDEV_A_DEV_XDP_FEATURES)
@@ -86,27 +101,17 @@ impl Default for Probe {
 
 /// A generic netlink request with one attribute, for one attribute of the answer.
 fn ask<const N: usize>(
-    socket: &OwnedFd,
+    socket: &mut Socket,
     family: u16,
     command: u8,
     (kind, value): (u16, &[u8]),
     wanted: u16,
 ) -> Option<[u8; N]> {
-    const HEADERS: usize = 20;
-    let length = HEADERS + 4 + value.len();
-    let mut request = Vec::new();
-    request.extend((length.next_multiple_of(4) as u32).to_ne_bytes());
-    request.extend([family, libc::NLM_F_REQUEST as u16].map(u16::to_ne_bytes).as_flattened());
-    request.extend([0, 0, 0, 0, 0, 0, 0, 0, command, 1, 0, 0]);
-    request.extend([(4 + value.len()) as u16, kind].map(u16::to_ne_bytes).as_flattened());
-    request.extend(value);
-    request.resize(length.next_multiple_of(4), 0);
-    net::send(socket, &request, SendFlags::empty()).ok()?;
-
-    // The kernel has answered by the time that the request is sent.
-    let mut buffer = [0; 4096];
-    let (length, _) = net::recv(socket, &mut buffer, RecvFlags::DONTWAIT).ok()?;
-    let answer =
-        buffer.get(..length).filter(|answer| answer.get(4..6) == Some(&family.to_ne_bytes()))?;
-    attribute(answer.get(HEADERS..)?, wanted)?.try_into().ok()
+    let (header, mut answer) = ([command, 1, 0, 0], None);
+    let note = |body: &[u8]| {
+        let value = body.get(header.len()..).and_then(|body| raw::attribute(body, wanted));
+        answer = value.and_then(|value| value.try_into().ok());
+    };
+    socket.ask(family, &[&header[..], &raw::encode(kind, value)].concat(), note).ok()?;
+    answer
 }

@@ -55,8 +55,7 @@ impl Inherited {
     pub fn arrays(&self) -> io::Result<Arrays> {
         let find = |name: &str| match self.maps.get(name) {
             Some(map) => Ok(Some(map.fd().as_fd())),
-            // Only XDP has the DNS answers, and they would have lapsed anyway.
-            None if name == "nat64_memos" => Ok(None),
+            None if Arrays::TRANSIENT.contains(&name) => Ok(None),
             None => Err(io::Error::other(format!("there is no map {name}"))),
         };
         // SAFETY: the header says that the maps have this format and geometry.

@@ -7,11 +7,21 @@ use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope,
 };
-use rtnetlink::packet_route::link::{
-    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
-};
 
+use super::raw::{self, Socket, attribute, number};
 use super::{Netlink, NetlinkError};
+
+/// The length of `struct ifinfomsg`.
+const LINK_HEADER_LENGTH: usize = 16;
+const IFLA_XDP_DRV_PROG_ID: u16 = 5;
+const IFLA_XDP_SKB_PROG_ID: u16 = 6;
+const IFLA_XDP_HW_PROG_ID: u16 = 7;
+const IFLA_BOND_MODE: u16 = 1;
+const IFLA_VLAN_PROTOCOL: u16 = 5;
+const IFLA_BR_VLAN_FILTERING: u16 = 7;
+const IFLA_BR_VLAN_PROTOCOL: u16 = 8;
+/// The place of `tx_dropped` in `struct rtnl_link_stats64`.
+const TRANSMIT_DROPS: usize = 7 * 8;
 
 /// A network interface.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -40,6 +50,11 @@ pub struct Device {
     /// The number of the XDP program in the kernel's emulation.
     pub generic_xdp: Option<u32>,
     pub transmit_drops: u64,
+    pub promiscuous: bool,
+    /// The EtherType of the tags that it sorts frames by, if it is a VLAN or a bridge that filters.
+    pub vlan_protocol: Option<u16>,
+    /// The number of a bond's mode.
+    pub bond_mode: Option<u8>,
 }
 
 impl Device {
@@ -53,52 +68,49 @@ impl Device {
         self.native_xdp.or(self.generic_xdp)
     }
 
-    fn from_message(message: LinkMessage) -> Self {
-        let header = &message.header;
-        let ethernet =
-            matches!(header.link_layer_type, LinkLayerType::Ether | LinkLayerType::Loopback);
-        let mut device = Self {
-            index: header.index,
-            loopback: header.flags.contains(LinkFlags::Loopback),
-            up: header.flags.contains(LinkFlags::Up),
-            carrier: header.flags.contains(LinkFlags::LowerUp),
-            ..Self::default()
+    fn parse(message: &[u8]) -> Option<Self> {
+        let (header, attributes) = message.split_first_chunk::<LINK_HEADER_LENGTH>()?;
+        let (link_type, flags) =
+            (u16::from_ne_bytes([header[2], header[3]]), number(&header[8..])?);
+        let has = |flag: libc::c_int| flags & flag as u32 != 0;
+        let value = |kind| attribute(attributes, kind);
+        let nested = |outer, kind| attribute(value(outer)?, kind);
+        let xdp = |kind| nested(libc::IFLA_XDP, kind).and_then(number);
+
+        let kind = nested(libc::IFLA_LINKINFO, libc::IFLA_INFO_KIND).map(raw::text);
+        let setting = |of: &str, setting| {
+            let settings = nested(libc::IFLA_LINKINFO, libc::IFLA_INFO_DATA);
+            attribute(settings.filter(|_| kind.as_deref() == Some(of))?, setting)
         };
-        for attribute in message.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => device.name = name,
-                LinkAttribute::IfAlias(alias) => device.alias = alias,
-                LinkAttribute::Mtu(mtu) => device.mtu = mtu,
-                LinkAttribute::Address(address) if ethernet => device.mac = address.try_into().ok(),
-                LinkAttribute::Controller(index) => device.controller = Some(index),
-                LinkAttribute::Link(index) => device.parent = Some(index),
-                LinkAttribute::LinkNetNsId(namespace) => device.parent_namespace = Some(namespace),
-                LinkAttribute::Stats64(stats) => device.transmit_drops = stats.tx_dropped,
-                LinkAttribute::LinkInfo(infos) => {
-                    let kind = |info| {
-                        if let LinkInfo::Kind(kind) = info {
-                            Some(InfoKind::to_string(&kind))
-                        } else {
-                            None
-                        }
-                    };
-                    device.kind = infos.into_iter().find_map(kind);
-                }
-                LinkAttribute::Xdp(details) => {
-                    for detail in details {
-                        match detail {
-                            LinkXdp::DrvProgId(id) | LinkXdp::HwProgId(id) => {
-                                device.native_xdp = Some(id)
-                            }
-                            LinkXdp::SkbProgId(id) => device.generic_xdp = Some(id),
-                            _ => {}
-                        }
-                    }
-                }
-                _ => {}
-            }
-        }
-        device
+        let filters = setting("bridge", IFLA_BR_VLAN_FILTERING).is_some_and(|on| on != [0]);
+        let vlan_protocol =
+            setting("vlan", IFLA_VLAN_PROTOCOL)
+                .or(setting("bridge", IFLA_BR_VLAN_PROTOCOL).filter(|_| filters));
+        let is_ethernet = matches!(link_type, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK);
+        let drops =
+            value(libc::IFLA_STATS64).and_then(|it| it.get(TRANSMIT_DROPS..)?.first_chunk());
+        Some(Self {
+            index: number(&header[4..])?,
+            name: raw::text(value(libc::IFLA_IFNAME)?),
+            alias: value(libc::IFLA_IFALIAS).map(raw::text).unwrap_or_default(),
+            mtu: value(libc::IFLA_MTU).and_then(number).unwrap_or(0),
+            mac: value(libc::IFLA_ADDRESS)
+                .filter(|_| is_ethernet)
+                .and_then(|it| it.try_into().ok()),
+            loopback: has(libc::IFF_LOOPBACK),
+            up: has(libc::IFF_UP),
+            carrier: has(libc::IFF_LOWER_UP),
+            controller: value(libc::IFLA_MASTER).and_then(number),
+            parent: value(libc::IFLA_LINK).and_then(number),
+            parent_namespace: value(libc::IFLA_LINK_NETNSID).and_then(number).map(|id| id as i32),
+            native_xdp: xdp(IFLA_XDP_DRV_PROG_ID).or(xdp(IFLA_XDP_HW_PROG_ID)),
+            generic_xdp: xdp(IFLA_XDP_SKB_PROG_ID),
+            transmit_drops: drops.map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
+            promiscuous: value(libc::IFLA_PROMISCUITY).and_then(number).is_some_and(|it| it != 0),
+            vlan_protocol: vlan_protocol.and_then(|it| it.try_into().ok()).map(u16::from_be_bytes),
+            bond_mode: setting("bond", IFLA_BOND_MODE).and_then(|mode| mode.first().copied()),
+            kind,
+        })
     }
 }
 
@@ -174,18 +186,12 @@ impl Netlink {
     /// All interfaces and addresses.
     pub async fn inventory(&self) -> Result<Inventory, NetlinkError> {
         let mut inventory = Inventory::default();
-        for request in [
-            Message::GetLink(LinkMessage::default()),
-            Message::GetAddress(AddressMessage::default()),
-        ] {
-            for answer in self.dump(request).await? {
-                match answer {
-                    Message::NewLink(link) => inventory.devices.push(Device::from_message(link)),
-                    Message::NewAddress(address) => {
-                        inventory.addresses.extend(Address::from_message(&address))
-                    }
-                    _ => {}
-                }
+        Socket::routing()?.dump(libc::RTM_GETLINK, &[0; LINK_HEADER_LENGTH], |link| {
+            inventory.devices.extend(Device::parse(link));
+        })?;
+        for answer in self.dump(Message::GetAddress(AddressMessage::default())).await? {
+            if let Message::NewAddress(address) = answer {
+                inventory.addresses.extend(Address::from_message(&address));
             }
         }
         Ok(inventory)
@@ -197,13 +203,14 @@ impl Netlink {
         index: u32,
         namespace: Option<i32>,
     ) -> Result<Option<Device>, NetlinkError> {
-        let mut request = LinkMessage::default();
-        request.header.index = index;
-        request.attributes.extend(namespace.map(LinkAttribute::IfNetnsId));
-        match self.get(Message::GetLink(request)).await {
-            Ok(Some(Message::NewLink(link))) => Ok(Some(Device::from_message(link))),
-            Err(error) if !error.is(&[libc::ENODEV]) => Err(error),
-            _ => Ok(None),
+        let (mut request, mut device) = (vec![0; LINK_HEADER_LENGTH], None);
+        request[4..8].copy_from_slice(&index.to_ne_bytes());
+        if let Some(namespace) = namespace {
+            request.extend(raw::encode(libc::IFLA_TARGET_NETNSID, &namespace.to_ne_bytes()));
+        }
+        match Socket::routing()?.ask(libc::RTM_GETLINK, &request, |it| device = Device::parse(it)) {
+            Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error.into()),
+            _ => Ok(device),
         }
     }
 }

@@ -6,6 +6,7 @@ use std::ptr::{self, NonNull};
 
 use nat64_common::memo::Memo;
 use nat64_common::policy::Policy;
+use nat64_common::shortcut::PathSlot;
 use nat64_common::state::{
     Binding, FORMAT_VERSION, Geometry, Header, Owners, Permit, PortBlock, Secrets, Session,
     Subscriber, Table,
@@ -92,11 +93,15 @@ pub struct Arrays {
     pub permits: Mapping<Permit>,
     pub port_blocks: Mapping<PortBlock>,
     pub memos: Mapping<Memo>,
+    pub paths: Mapping<PathSlot>,
 }
 
 impl Arrays {
+    /// The maps that a new daemon starts with empty, since their contents lapse within seconds.
+    pub(super) const TRANSIENT: [&str; 2] = ["nat64_memos", "fast_paths"];
+
     /// The names of the maps, in the order of the fields, with their lengths.
-    pub(super) fn maps(geometry: &Geometry) -> [(&'static str, u32); 10] {
+    pub(super) fn maps(geometry: &Geometry) -> [(&'static str, u32); 11] {
         // Place 0 of a table is unused.
         let places = |table| geometry.capacity(table) + 1;
         [
@@ -110,6 +115,7 @@ impl Arrays {
             ("nat64_permits", places(Table::Permits)),
             ("nat64_blocks", places(Table::PortBlocks)),
             ("nat64_memos", Memo::COUNT),
+            ("fast_paths", PathSlot::count(geometry)),
         ]
     }
 
@@ -136,6 +142,7 @@ impl Arrays {
             permits,
             blocks,
             memos,
+            paths,
         ] = Self::maps(geometry);
         // SAFETY: the caller's promise; each type is the one in the map's definition.
         unsafe {
@@ -150,6 +157,7 @@ impl Arrays {
                 permits: Mapping::new(find(permits.0)?, permits.1)?,
                 port_blocks: Mapping::new(find(blocks.0)?, blocks.1)?,
                 memos: Mapping::new(find(memos.0)?, memos.1)?,
+                paths: Mapping::new(find(paths.0)?, paths.1)?,
             })
         }
     }
@@ -179,6 +187,7 @@ impl Arrays {
             self.policies.bytes(),
             self.header.bytes(),
             self.memos.bytes(),
+            self.paths.bytes(),
         ];
         tables.iter().chain(&rest).sum()
     }

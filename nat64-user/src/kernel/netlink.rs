@@ -1,6 +1,5 @@
 //! Requests to the kernel's routing netlink, with its own words for what went wrong.
 
-use std::os::fd::OwnedFd;
 use std::{fmt, io};
 
 use futures_util::StreamExt;
@@ -9,11 +8,10 @@ use rtnetlink::packet_core::{
 };
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::sys::AsyncSocket;
-use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
+use super::raw::{HEADER_LENGTH, attribute};
 use crate::text::printable;
 
-pub(super) const HEADER_LENGTH: usize = 16;
 const NLMSGERR_ATTR_MSG: u16 = 1;
 
 /// A request that the kernel refused.
@@ -50,22 +48,10 @@ impl fmt::Display for NetlinkError {
 
 impl std::error::Error for NetlinkError {}
 
-/// The value of the first attribute of a type.
-pub(super) fn attribute(mut attributes: &[u8], wanted: u16) -> Option<&[u8]> {
-    loop {
-        let &[l0, l1, t0, t1] = attributes.first_chunk()?;
-        let length = usize::from(u16::from_ne_bytes([l0, l1]));
-        let value = attributes.get(4..length)?;
-        if u16::from_ne_bytes([t0, t1]) == wanted {
-            return Some(value);
-        }
-        attributes = attributes.get(length.next_multiple_of(4)..)?;
+impl From<io::Error> for NetlinkError {
+    fn from(error: io::Error) -> Self {
+        Self { error, explanation: None }
     }
-}
-
-/// A socket of routing netlink, for messages that are too many to parse in full.
-pub(super) fn raw_socket() -> io::Result<OwnedFd> {
-    Ok(net::socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?)
 }
 
 /// A connection to routing netlink.
@@ -117,7 +103,7 @@ impl Netlink {
     ) -> Result<Vec<RouteNetlinkMessage>, NetlinkError> {
         let mut message = NetlinkMessage::from(request);
         message.header.flags = NLM_F_REQUEST | flags;
-        let closed = |error| NetlinkError { error: io::Error::other(error), explanation: None };
+        let closed = |error| NetlinkError::from(io::Error::other(error));
         let mut replies = self.0.clone().request(message).map_err(closed)?;
         let mut answers = Vec::new();
         while let Some(reply) = replies.next().await {

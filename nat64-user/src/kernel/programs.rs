@@ -13,6 +13,7 @@ use aya_log::EbpfLogger;
 use nat64_common::counters::Counters;
 use nat64_common::next_hop::{Neighbour, Routes};
 use nat64_common::per_cpu::PerCpu;
+use nat64_common::shortcut::Duties;
 use nat64_common::state::Geometry;
 use nat64_common::trace::{Order, Record};
 use nat64_common::wire::Addr6;
@@ -20,6 +21,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use zerocopy::{FromBytes, FromZeros};
 
+use super::policy::ipsec;
+use super::traffic_control::Hook;
 use super::{Arrays, Inherited};
 
 static OBJECT: &[u8] =
@@ -29,21 +32,35 @@ static OBJECT: &[u8] =
 const MAX_RECENT: usize = 4096;
 
 /// One of the kernel programs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[allow(missing_docs)]
 pub enum Program {
     Xdp,
     Tc,
     Steer,
+    Learn,
 }
 
 impl Program {
+    const ALL: [Self; 4] = [Self::Xdp, Self::Tc, Self::Steer, Self::Learn];
+
+    /// Whether one of them has this name.
+    pub(crate) fn is_name(name: &str) -> bool {
+        Self::ALL.iter().any(|program| program.name() == name)
+    }
+
+    /// Where it runs, if it is a TC program.
+    pub(crate) fn hook(self) -> Hook {
+        if matches!(self, Self::Tc | Self::Learn) { Hook::Egress } else { Hook::Ingress }
+    }
+
     /// Its name in the object and in the kernel.
     pub const fn name(self) -> &'static str {
         match self {
             Self::Xdp => "nat64_xdp",
             Self::Tc => "nat64_tc",
             Self::Steer => "nat64_steer",
+            Self::Learn => "nat64_learn",
         }
     }
 }
@@ -116,6 +133,8 @@ pub struct Programs {
     ebpf: Ebpf,
     egress: DevMap<MapData>,
     neighbours: HashMap<MapData, Plain<Neighbour>, u8>,
+    duties: HashMap<MapData, u32, Plain<Duties>>,
+    tags: HashMap<MapData, u32, u32>,
     /// When each neighbour was last looked up.
     recent: BTreeMap<(u32, u32, [u32; 4]), Instant>,
 }
@@ -142,11 +161,12 @@ impl Programs {
     ) -> Result<(Self, Arrays), LoadError> {
         // The programs read no kernel structures, and parsing the kernel's BTF takes time and memory.
         loader.btf(None).override_global("FEATURES", &geometry.features.0, true);
+        loader.override_global("HAS_IPSEC", if ipsec::is_supported() { &1_u32 } else { &0 }, true);
         for (name, length) in Arrays::maps(geometry) {
             loader.map_max_entries(name, length);
         }
         let mut ebpf = loader.load(OBJECT)?;
-        for program in [Program::Xdp, Program::Tc, Program::Steer] {
+        for program in Program::ALL {
             let name = program.name();
             let loaded = match ebpf.program_mut(name).ok_or(LoadError::Missing(name))? {
                 aya::programs::Program::Xdp(xdp) => Xdp::load(xdp),
@@ -162,7 +182,8 @@ impl Programs {
         let arrays = unsafe { Arrays::map(geometry, find) }?;
         let egress = take(&mut ebpf, "nat64_egress")?;
         let neighbours = take(&mut ebpf, "nat64_neigh")?;
-        Ok((Self { ebpf, egress, neighbours, recent: BTreeMap::new() }, arrays))
+        let (duties, tags) = (take(&mut ebpf, "fast_duties")?, take(&mut ebpf, "fast_tags")?);
+        Ok((Self { ebpf, egress, neighbours, duties, tags, recent: BTreeMap::new() }, arrays))
     }
 
     /// A loaded program.
@@ -182,6 +203,16 @@ impl Programs {
     /// The kernel's number for a program.
     pub fn id(&self, program: Program) -> Option<u32> {
         Some(self.get(program).ok()?.info().ok()?.id())
+    }
+
+    /// The kernel's numbers for all of them.
+    pub(crate) fn ids(&self) -> Vec<u32> {
+        Program::ALL.into_iter().filter_map(|program| self.id(program)).collect()
+    }
+
+    /// The ring buffer of the sessions that wait to be made liberal. It can be taken once.
+    pub(crate) fn take_waiting(&mut self) -> Result<RingBuf<MapData>, LoadError> {
+        take(&mut self.ebpf, "fast_waiting")
     }
 
     /// The counters. They can be taken once.
@@ -217,6 +248,24 @@ impl Programs {
     /// Lets XDP send to a device through a slot, or to none.
     pub fn set_egress(&mut self, slot: u32, ifindex: Option<u32>) -> Result<(), XdpMapError> {
         self.egress.set(slot, ifindex.unwrap_or(0), None, 0)
+    }
+
+    /// Sets the parts that a device may play in shortcuts.
+    pub fn set_duties(&mut self, ifindex: u32, duties: Duties) -> Result<(), MapError> {
+        match duties {
+            // It fails only if the device had none.
+            Duties::NONE => Ok(self.duties.remove(&ifindex).unwrap_or(())),
+            _ => self.duties.insert(ifindex, Plain(duties), 0),
+        }
+    }
+
+    /// The ports on which a frame has lately arrived with a VLAN tag that XDP did not see.
+    pub(crate) fn drain_hidden_tags(&mut self) -> Vec<u32> {
+        let hidden =
+            self.tags.iter().map_while(Result::ok).filter(|it| it.1 == Duties::TAGS_HIDDEN);
+        let mut ports: Vec<u32> = hidden.map(|(ifindex, _)| ifindex).collect();
+        ports.retain(|ifindex| self.tags.remove(ifindex).is_ok());
+        ports
     }
 
     /// The neighbours that XDP has looked up so lately that it may still be sending to them.

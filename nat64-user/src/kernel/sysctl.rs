@@ -25,6 +25,12 @@ pub fn assignment(name: &str, value: &str) -> String {
     shell_word(&format!("{name}={value}"))
 }
 
+/// Whether an interface has strict reverse-path filtering. The higher of two settings holds.
+pub(crate) fn has_strict_reverse_path(name: &str) -> bool {
+    let setting = |name| read(&format!("net/ipv4/conf/{name}/rp_filter")).ok();
+    setting(name).is_some_and(|own| Some(own).max(setting("all")).as_deref() == Some("1"))
+}
+
 /// The first and last port that the host takes for its own connections.
 pub fn ephemeral_ports() -> Option<(u16, u16)> {
     let text = read("net/ipv4/ip_local_port_range").ok()?;

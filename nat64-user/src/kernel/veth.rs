@@ -1,4 +1,4 @@
-//! Whether the other end of a veth takes XDP frames, on kernels too old to say so themselves.
+//! Asks about the other end of a veth, which may be in another network namespace.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -20,34 +20,40 @@ const SEARCH_INTERVAL: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub struct Peers {
     paths: HashMap<i32, PathBuf>,
-    searched: Option<Instant>,
+    /// When each namespace was last looked for.
+    searched: HashMap<i32, Instant>,
 }
 
 impl Peers {
     /// Whether the peer of `device` has an XDP program or GRO. If in doubt, it has not.
     pub async fn takes_frames(&mut self, netlink: &Netlink, device: &Device) -> bool {
-        let Some(index) = device.parent else { return false };
-        let Ok(Some(peer)) = netlink.device(index, device.parent_namespace).await else {
-            return false;
-        };
-        if peer.native_xdp.is_some() {
-            return true;
-        }
-        let Some(id) = device.parent_namespace else {
-            return ioctl::has_gro(&peer.name).unwrap_or(false);
-        };
-        let Some(namespace) = self.open(netlink, id).await else { return false };
+        let peer = peer_of(netlink, device).await;
+        peer.is_some_and(|peer| peer.native_xdp.is_some())
+            || self.ask(netlink, device, |peer| ioctl::has_gro(&peer.name).ok()).await == Some(true)
+    }
+
+    /// Puts `question` in the namespace of the peer of `device`, if that can be entered.
+    pub async fn ask<T: Send>(
+        &mut self,
+        netlink: &Netlink,
+        device: &Device,
+        question: impl FnOnce(&Device) -> Option<T> + Send,
+    ) -> Option<T> {
+        let peer = peer_of(netlink, device).await?;
+        let Some(id) = device.parent_namespace else { return question(&peer) };
+        let namespace = self.open(netlink, id).await?;
         let ask = || {
-            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).is_ok()
-                && ioctl::has_gro(&peer.name).unwrap_or(false)
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).ok()?;
+            question(&peer)
         };
-        std::thread::scope(|scope| scope.spawn(ask).join().unwrap_or(false))
+        std::thread::scope(|scope| scope.spawn(ask).join().ok().flatten())
     }
 
     async fn open(&mut self, netlink: &Netlink, id: i32) -> Option<File> {
         let known = self.paths.contains_key(&id);
-        if !known && self.searched.is_none_or(|last| last.elapsed() > SEARCH_INTERVAL) {
-            self.searched = Some(Instant::now());
+        if !known && self.searched.get(&id).is_none_or(|last| last.elapsed() > SEARCH_INTERVAL) {
+            self.searched.retain(|_, last| last.elapsed() <= SEARCH_INTERVAL);
+            self.searched.insert(id, Instant::now());
             self.paths.clear();
             for path in namespaces() {
                 if let Ok(file) = File::open(&path)
@@ -62,6 +68,10 @@ impl Peers {
             _ => self.paths.remove(&id).and(None),
         }
     }
+}
+
+async fn peer_of(netlink: &Netlink, device: &Device) -> Option<Device> {
+    netlink.device(device.parent?, device.parent_namespace).await.ok().flatten()
 }
 
 /// A path to each network namespace that has a name or a process.

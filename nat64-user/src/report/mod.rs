@@ -1,11 +1,13 @@
 //! What a running gateway tells about itself. These types are the JSON of `status` and `stats`.
 
+mod interface;
 mod observer;
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
+pub use interface::{Cause, Flows, InterfaceStatus, PortStatus};
 pub use observer::{HostReport, Observer};
 use serde::{Deserialize, Serialize};
 
@@ -69,21 +71,6 @@ impl Status {
             false => format!("{}: {}", self.state(), self.problems.join("; ")),
         }
     }
-}
-
-/// One of the configured interfaces.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
-pub struct InterfaceStatus {
-    pub name: String,
-    /// "inside", "outside" or "both".
-    pub role: String,
-    /// The first tier that its packets meet: "xdp", "xdp-generic", "tc", or "absent" if it is gone.
-    pub tier: String,
-    /// Whether XDP can send packets out of it.
-    pub xdp_egress: bool,
-    /// Why it is not served by XDP both ways.
-    pub reason: Option<String>,
 }
 
 /// A run of pool addresses with the same ports.

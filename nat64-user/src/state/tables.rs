@@ -6,6 +6,7 @@ use std::sync::{Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
 use nat64_common::memo::Memo;
 use nat64_common::policy::Policy;
+use nat64_common::shortcut::PathSlot;
 use nat64_common::state::{
     Binding, Event, Header, Id, Life, Memory, Owners, Permit, PortBlock, Record, Session, Status,
     Subscriber, Table, slab,
@@ -65,6 +66,11 @@ impl Tables {
     /// The place for the DNS question with this hash.
     pub fn memo(&self, hash: u32) -> Option<&Memo> {
         self.arrays.memos.get(hash % Memo::COUNT)
+    }
+
+    /// The place of the path with this number.
+    pub(crate) fn path(&self, number: u32) -> Option<&PathSlot> {
+        self.arrays.paths.get(number)
     }
 
     /// The kernel memory that the tables take.

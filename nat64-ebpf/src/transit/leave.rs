@@ -1,0 +1,136 @@
+//! Ends a packet's transit, on the egress of a configured interface or of a port, and gives its
+//! session the shortcut.
+
+use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
+use aya_ebpf::programs::TcContext;
+use nat64_common::shortcut::{
+    Duties, LinkCrossing, Notes, PathSlot, PortCrossing, Shortcut, Stage, Term,
+};
+use nat64_common::state::{Id, Memory, Record};
+use nat64_common::time::Tick;
+use nat64_common::wire::{Direction, Protocol};
+
+use super::{cross_port, fingerprint, number, resume};
+use crate::kernel::Kernel;
+use crate::maps::{self, PATHS, WAITING};
+use crate::skb::Skb;
+
+#[inline(always)]
+pub fn run(context: TcContext) -> i32 {
+    let skb = Skb { context, start: 0 };
+    if number(&skb) != 0 {
+        nat64_leave_link(skb.raw());
+        // The last step may have ended the transit.
+        if number(&skb) != 0 {
+            nat64_leave_port(skb.raw());
+        }
+    }
+    TC_ACT_UNSPEC
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_leave_link(context: *mut __sk_buff) -> u32 {
+    leave_link(Skb::at(context, 0)).is_some().into()
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_leave_port(context: *mut __sk_buff) -> u32 {
+    leave_port(context).is_some().into()
+}
+
+#[inline(always)]
+fn leave_link(mut skb: Skb) -> Option<()> {
+    let link = Kernel::get()?.policy.links.find(skb.ifindex())?;
+    skb.start = link.header_length.into();
+    let (duties, family, macs) = (maps::duties(skb.ifindex()), skb.direction()?, skb.macs()?);
+    // A frame from another address comes from a device that is stacked on this one.
+    if !duties.has(Duties::LINK_OUT) || !macs.are_from(link.mac) {
+        return None;
+    }
+    let print = fingerprint(&skb, family)?;
+    let mut claim = resume(&skb, &print, Stage::LinkOut)?;
+    let notes = claim.notes();
+    notes.path.link_out = LinkCrossing { ifindex: skb.ifindex(), macs };
+    (notes.path.mark, notes.path.priority) = (skb.mark(), skb.priority());
+    if duties.has(Duties::TO_PORTS) && notes.path.port_in.ifindex != 0 {
+        claim.expect(number(&skb), &print, Stage::PortOut);
+    } else {
+        notes.path.clear_ports();
+        earn(notes, family.reverse());
+        // A queueing discipline may classify by it.
+        skb.set_tc_index(0);
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn leave_port(context: *mut __sk_buff) -> Option<()> {
+    let mut port = PortCrossing::default();
+    let duties =
+        Some(maps::duties(Skb::at(context, 0).ifindex())).filter(|it| it.has(Duties::PORT))?;
+    let (skb, family) = cross_port(context, &mut port)?;
+    let print = fingerprint(&skb, family)?;
+    let mut claim = resume(&skb, &print, Stage::PortOut)?;
+    let notes = claim.notes();
+    // Further segments of a GSO buffer say nothing new.
+    if notes.left_by != port.ifindex {
+        notes.path.port_out = port;
+        // A packet that leaves by a second port is being flooded, which XDP cannot do.
+        if notes.left_by != 0 || !duties.has(Duties::PORT_OUT) {
+            notes.path.clear_ports();
+        }
+        notes.left_by = port.ifindex;
+        earn(notes, family.reverse());
+    }
+    claim.expect(number(&skb), &print, Stage::PortOut);
+    skb.set_tc_index(0);
+    Some(())
+}
+
+/// Gives the session a shortcut for the packets that arrive in `direction`, if it may have one.
+#[inline(always)]
+fn earn(notes: &mut Notes, direction: Direction) {
+    nat64_earn(notes, (direction == Direction::Inbound).into());
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_earn(notes: *mut Notes, inbound: u32) -> u32 {
+    let earn = || {
+        // SAFETY: `earn` passes a reference that it does not use meanwhile.
+        let (notes, kernel) = (unsafe { notes.as_ref() }?, Kernel::get()?);
+        let (header, nanoseconds) = (kernel.header(), maps::coarse_nanoseconds());
+        let now = Tick::from_nanos(nanoseconds);
+        let term = Term::now(header, notes.session, now);
+        if term.epoch != notes.epoch
+            || header.reclaims.get() != notes.reclaims
+            || nanoseconds.wrapping_sub(notes.began) > Notes::MAX_AGE
+        {
+            return None;
+        }
+        let session = kernel.session(Id::new(notes.session)?)?;
+        let word =
+            session.next_hop(if inbound != 0 { Direction::Inbound } else { Direction::Outbound });
+        let old = word.get();
+        if session.tuple().protocol == Protocol::Tcp
+            && header.gate.needs_liberal(header.routes.is_watched(now))
+            && !Shortcut::of(old).is_liberal()
+        {
+            let waiting = Shortcut::waiting(term).0;
+            // If the ring is full, a later packet asks again.
+            if old != waiting
+                && word.replace(old, waiting)
+                && WAITING.output::<u32>(notes.session, 0).is_err()
+            {
+                word.replace(waiting, 0);
+            }
+            return None;
+        }
+        let (count, secret) = (PathSlot::count(&header.geometry), header.secrets.index[0]);
+        let slot = notes.path.enter(|number| PATHS.get(number), count, secret, now)?;
+        word.replace(old, Shortcut::of(old).earned(term, slot, notes.traits).0).then_some(())
+    };
+    earn().is_some().into()
+}

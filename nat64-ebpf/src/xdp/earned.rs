@@ -1,0 +1,121 @@
+//! Sends a frame along the path that its session has earned, whatever its port and framing.
+
+use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
+use aya_ebpf::bindings::xdp_md;
+use aya_ebpf::helpers::generated::bpf_redirect;
+use aya_ebpf::programs::XdpContext;
+use nat64_common::per_cpu::PerCpu;
+use nat64_common::policy::Role;
+use nat64_common::reason::{Detour, Reason};
+use nat64_common::shortcut::{Framing, PortCrossing, Traits};
+use nat64_common::state;
+use nat64_common::time::Tick;
+use nat64_common::trace::Verdict;
+use nat64_common::wire::Direction::{self, Inbound, Outbound};
+
+use super::read::{Arrival, Reading};
+use super::{UNDECIDED, action, short};
+use crate::frame::Frame;
+use crate::kernel::Kernel;
+use crate::{maps, shortcut, tags, trace};
+
+/// In place of an action: the frame has a session, but no shortcut that it may take.
+const NO_SHORTCUT: u32 = u32::MAX - 2;
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn nat64_xdp_shortcut(context: *mut xdp_md) -> u32 {
+    let action = take_shortcut(context);
+    if action == XDP_PASS || action == UNDECIDED {
+        let frame = Frame::new(XdpContext::new(context));
+        if frame.ethernet().is_some_and(|ethernet| Framing::is_tag(ethernet.ethertype)) {
+            tags::seen_by_xdp(frame.ingress_ifindex());
+        }
+    }
+    action
+}
+
+#[inline(always)]
+fn take_shortcut(context: *mut xdp_md) -> u32 {
+    let Some(kernel) = &Kernel::get() else { return XDP_PASS };
+    trace::frame(kernel, context, None);
+    let frame = Frame::new(XdpContext::new(context));
+    let Some((framing, direction)) = Framing::read(&frame.link_layer()) else { return XDP_PASS };
+    let mut port = PortCrossing { ifindex: frame.ingress_ifindex(), framing };
+    let code = match direction {
+        Outbound => nat64_follow_outbound(context, &mut port),
+        Inbound => nat64_follow_inbound(context, &mut port),
+    };
+    if trace::is_on(kernel) {
+        note(kernel, context, code);
+    }
+    if code == NO_SHORTCUT { UNDECIDED } else { code }
+}
+
+/// Traces the outcome, unless the long way will.
+#[inline(always)]
+fn note(kernel: &Kernel, context: *mut xdp_md, code: u32) {
+    let frame = Frame::new(XdpContext::new(context));
+    let verdict = match code {
+        UNDECIDED => return,
+        NO_SHORTCUT if Arrival::for_fib(&frame, kernel, maps::now()).is_some() => return,
+        NO_SHORTCUT | XDP_PASS => Verdict::Passed(Detour::NoShortcut),
+        XDP_REDIRECT => Verdict::Translated,
+        _ => Verdict::Dropped(Reason::KernelRefused),
+    };
+    trace::frame(kernel, context, Some(verdict));
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_follow_outbound(context: *mut xdp_md, port: *mut PortCrossing) -> u32 {
+    follow(context, port, Outbound)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_follow_inbound(context: *mut xdp_md, port: *mut PortCrossing) -> u32 {
+    follow(context, port, Inbound)
+}
+
+#[inline(always)]
+fn follow(context: *mut xdp_md, port: *mut PortCrossing, direction: Direction) -> u32 {
+    // SAFETY: the caller passes a reference that it does not use meanwhile.
+    let (Some(port), Some(kernel)) = (unsafe { port.as_ref() }, Kernel::get()) else {
+        return XDP_PASS;
+    };
+    let frame = Frame::encapsulated(XdpContext::new(context), port.framing.encapsulation());
+    // Inlined, so that the direction is a constant.
+    let action = maps::per_cpu(
+        #[inline(always)]
+        |cpu| translate(frame, &kernel, cpu, port, direction),
+    );
+    action.flatten().unwrap_or(UNDECIDED)
+}
+
+#[inline(always)]
+fn translate(
+    frame: Frame,
+    kernel: &Kernel,
+    cpu: &mut PerCpu,
+    port: &PortCrossing,
+    direction: Direction,
+) -> Option<u32> {
+    // The short way has just read the clock. A path stands for the role: the TC tier has checked
+    // it for a packet that arrived in the same way.
+    let mut reading = Reading::new(Role::INSIDE, Tick::from_nanos(cpu.pulse.nanoseconds));
+    reading.read(&frame, kernel.policy, direction).ok()?;
+    let (packet, traits) = (&mut reading.packet, Traits::read(&frame, direction)?);
+    let session = cpu.recent.session(kernel, &packet.tuple, direction)?;
+    let Some(path) = shortcut::path(kernel, session, packet, direction, traits) else {
+        return Some(NO_SHORTCUT);
+    };
+    if path.port_in != *port {
+        // A path without ports is for TC, and the FIB would say no more.
+        return Some(if path.port_in.ifindex == 0 { XDP_PASS } else { NO_SHORTCUT });
+    }
+    state::refresh(session.1, kernel.policy, packet, direction)?;
+    // SAFETY: the helper has no preconditions, and fails only on unknown flags.
+    unsafe { bpf_redirect(path.port_out.ifindex, 0) };
+    Some(action(short::rewrite(frame, kernel, cpu, packet, &path.port_out.framing, direction)))
+}

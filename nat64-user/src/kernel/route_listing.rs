@@ -1,0 +1,98 @@
+//! Routes as the kernel lists and announces them, read no further than needed: a table may hold
+//! the whole Internet.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+use super::raw::{Socket, attribute, number};
+use super::routes;
+
+/// The length of `struct rtmsg`.
+const HEADER_LENGTH: usize = 12;
+const RTAX_LOCK: u16 = 1;
+const RTAX_MTU: u16 = 2;
+/// The metric of an IPv6 route that is added without one.
+const IPV6_METRIC: u32 = 1024;
+
+/// One route.
+#[derive(Clone, Copy)]
+pub struct Listed<'m> {
+    header: &'m [u8; HEADER_LENGTH],
+    attributes: &'m [u8],
+}
+
+impl<'m> Listed<'m> {
+    /// The route in a message's body, unless it is only what path MTU discovery has learnt.
+    pub fn parse(body: &'m [u8]) -> Option<Self> {
+        let (header, attributes) = body.split_first_chunk()?;
+        (number(&header[8..])? & libc::RTM_F_CLONED == 0).then_some(Self { header, attributes })
+    }
+
+    /// Its destination, if it is a unicast route of IPv4 or IPv6.
+    pub fn network(self) -> Option<IpNet> {
+        let given = attribute(self.attributes, libc::RTA_DST);
+        let address: IpAddr = match self.header[0].into() {
+            libc::AF_INET => {
+                Ipv4Addr::from_octets(given.unwrap_or(&[0; 4]).try_into().ok()?).into()
+            }
+            libc::AF_INET6 => {
+                Ipv6Addr::from_octets(given.unwrap_or(&[0; 16]).try_into().ok()?).into()
+            }
+            _ => return None,
+        };
+        IpNet::new(address, self.header[1]).ok()
+    }
+
+    /// Whether the gateway has made it.
+    pub fn is_ours(self) -> bool {
+        self.header[5] == routes::PROTOCOL_NUMBER
+    }
+
+    /// Whether it takes packets from the gateway's route for `ours`. Steering sees to the host's
+    /// own IPv4 addresses.
+    pub fn outranks(self, ours: IpNet) -> bool {
+        let Some(network) = self.network().filter(|network| ours.contains(network)) else {
+            return false;
+        };
+        let (table, is_ipv4) = (self.header[4], network.addr().is_ipv4());
+        let metric = attribute(self.attributes, libc::RTA_PRIORITY).and_then(number).unwrap_or(0);
+        let is_preferred = network != ours || metric < if is_ipv4 { 1 } else { IPV6_METRIC };
+        !self.is_ours()
+            && is_preferred
+            && (table == libc::RT_TABLE_MAIN || (table == libc::RT_TABLE_LOCAL && !is_ipv4))
+    }
+
+    /// Its MTU, if it has one without locking it.
+    pub fn unlocked_mtu(self) -> Option<u32> {
+        let metrics = attribute(self.attributes, libc::RTA_METRICS)?;
+        let metric = |kind| attribute(metrics, kind).and_then(number);
+        let locked = metric(RTAX_LOCK).is_some_and(|locks| locks & 1 << RTAX_MTU != 0);
+        metric(RTAX_MTU).filter(|&mtu| mtu != 0 && !locked)
+    }
+}
+
+/// Visits every route of an address family.
+pub fn list(family: libc::c_int, mut visit: impl FnMut(Listed<'_>)) -> io::Result<()> {
+    let mut request = [0; HEADER_LENGTH];
+    request[0] = family as u8;
+    Socket::routing()?.dump(libc::RTM_GETROUTE, &request, |body| {
+        Listed::parse(body).into_iter().for_each(&mut visit);
+    })
+}
+
+/// The destination of a route that takes packets from the gateway's routes for `networks`.
+pub fn find_outranking(networks: &[IpNet]) -> io::Result<Option<IpNet>> {
+    let mut found = None;
+    for family in [libc::AF_INET6, libc::AF_INET] {
+        if networks.iter().any(|ours| ours.addr().is_ipv4() == (family == libc::AF_INET)) {
+            list(family, |route| {
+                if found.is_none() && networks.iter().any(|&ours| route.outranks(ours)) {
+                    found = route.network();
+                }
+            })?;
+        }
+    }
+    Ok(found)
+}
