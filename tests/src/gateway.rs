@@ -41,11 +41,21 @@ impl Gateway {
         gateway
     }
 
+    /// [`Self::start`] with the last release's daemon. [`Self::restart`] upgrades it.
+    #[track_caller]
+    pub fn start_released(host: &Host, config: &str) -> Self {
+        let released = env::var_os("NAT64_RELEASED_BIN");
+        let released = released.expect("NAT64_RELEASED_BIN is set, as `cargo xtask test` does");
+        let mut gateway = Self::launch_binary(host, config, released.as_ref());
+        gateway.wait_until_ready();
+        gateway
+    }
+
     /// Runs `nat64 run` with `flags`, and waits until it translates.
     #[track_caller]
     pub fn with_flags(host: &Host, flags: &str) -> Self {
         let launcher = Launcher::new(host, Some(flags));
-        let mut gateway = Self { daemon: launcher.daemon(), launcher };
+        let mut gateway = Self { daemon: launcher.daemon(&Self::binary()), launcher };
         gateway.wait_until_ready();
         gateway
     }
@@ -53,16 +63,21 @@ impl Gateway {
     /// [`Self::start`] without the waiting, for a daemon that is expected to refuse.
     #[track_caller]
     pub fn launch(host: &Host, config: &str) -> Self {
+        Self::launch_binary(host, config, &Self::binary())
+    }
+
+    #[track_caller]
+    fn launch_binary(host: &Host, config: &str, binary: &Path) -> Self {
         let launcher = Launcher::new(host, None);
         fs::write(launcher.config_file(), config).expect("the temporary folder is writable");
-        Self { daemon: launcher.daemon(), launcher }
+        Self { daemon: launcher.daemon(binary), launcher }
     }
 
     /// After the daemon has ended, starts another with the same file and state folder.
     #[track_caller]
     pub fn restart(&mut self) {
         assert!(self.daemon.exit_status().is_some(), "stop or kill the daemon before a restart");
-        self.daemon = self.launcher.daemon();
+        self.daemon = self.launcher.daemon(&Self::binary());
         self.wait_until_ready();
     }
 
@@ -90,7 +105,7 @@ impl Gateway {
 
     /// `nat64 ARGUMENTS`, in the gateway's host and with its state folder.
     pub fn command(&self, arguments: &str) -> Command {
-        self.launcher.command(arguments)
+        self.launcher.command(&Self::binary(), arguments)
     }
 
     /// Runs `nat64 ARGUMENTS`: its standard output, or else its status and all that it printed.
@@ -241,15 +256,15 @@ impl Launcher {
         self.folder.path().join("state")
     }
 
-    fn command(&self, arguments: &str) -> Command {
-        let mut command = self.host.command(Gateway::binary());
+    fn command(&self, binary: &Path, arguments: &str) -> Command {
+        let mut command = self.host.command(binary);
         command.args(arguments.split_whitespace()).env("NAT64_STATE_DIR", self.state_dir());
         command
     }
 
     #[track_caller]
-    fn daemon(&self) -> Process {
-        let mut command = self.command("run");
+    fn daemon(&self, binary: &Path) -> Process {
+        let mut command = self.command(binary, "run");
         match &self.flags {
             Some(flags) => command.args(flags.split_whitespace()),
             None => command.arg("-c").arg(self.config_file()),

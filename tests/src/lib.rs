@@ -16,16 +16,19 @@
 mod addresses;
 pub mod dns;
 mod etc;
+mod foreign;
 mod gateway;
 mod host;
 mod lab;
 mod metrics;
 pub mod packet;
 mod peer;
+mod pppoe;
 mod process;
 #[cfg(test)]
 mod self_test;
 pub mod soak;
+mod stack;
 pub mod time;
 mod traffic;
 mod tunnel;
@@ -34,12 +37,15 @@ mod wire;
 
 pub use addresses::*;
 pub use etc::EtcFile;
+pub use foreign::Foreign;
 pub use gateway::Gateway;
 pub use host::Host;
 pub use lab::{Lab, Offloads};
 pub use peer::Peer;
+pub use pppoe::Pppoe;
 pub use process::Process;
 pub use rustix::process::Signal;
+pub use stack::Layer;
 pub use time::wait_until;
 pub use traffic::{Services, udp_answers, udp_round_trip};
 pub use wire::Wire;

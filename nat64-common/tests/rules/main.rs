@@ -1,6 +1,7 @@
 //! The rules of translation against their RFCs.
 
 mod checksum;
+mod framing;
 mod icmp;
 mod layout;
 mod links;
@@ -9,6 +10,7 @@ mod pool;
 mod pref64;
 mod prefixes;
 mod share;
+mod shortcut;
 mod special;
 mod tcp;
 mod time;

@@ -1,6 +1,7 @@
 //! The numbering of the pool's addresses and ports.
 
 use nat64_common::policy::{Block, Pool, PortRange, Ports};
+use nat64_common::stand_in;
 use zerocopy::FromZeros;
 
 use crate::v4;
@@ -58,4 +59,20 @@ fn the_last_block_that_fits_is_found() {
     let block = |n| Block::new(v4(&format!("203.0.113.{n}")), 1, Ports::default(), false);
     assert_eq!((0..100).take_while(|&n| pool.push(block(n)).is_ok()).count(), 64);
     assert_eq!(pool.block(v4("203.0.113.63")).map(Block::first), Some(v4("203.0.113.63")));
+}
+
+#[test]
+fn each_of_the_hosts_own_addresses_has_a_stand_in_of_its_own() {
+    let (mut pool, some) = (Pool::new_zeroed(), ports(&[(1, 9)]).unwrap());
+    for (first, count, shared) in
+        [("192.0.2.1", 2, true), ("198.51.100.0", 8, false), ("203.0.113.9", 1, true)]
+    {
+        pool.push(Block::new(v4(first), count, some, shared)).unwrap();
+    }
+    for (own, expected) in [("192.0.2.2", "240.100.64.1"), ("203.0.113.9", "240.100.64.2")] {
+        assert_eq!(stand_in::of(&pool, v4(own)), Some(v4(expected)));
+        assert_eq!(stand_in::original(&pool, v4(expected)), Some(v4(own)));
+    }
+    assert_eq!(stand_in::of(&pool, v4("198.51.100.1")), None);
+    assert_eq!(stand_in::original(&pool, v4("240.100.64.3")), None);
 }

@@ -64,7 +64,10 @@ fn to_ipv4(skb: &Skb, kernel: &Kernel, packet: &Packet, onward: Onward) -> Optio
     let (protocol, length, head) =
         (tuple.protocol, ipv6.payload_length.get(), skb.read(Ipv6Header::LEN)?);
     let hop_limit = onward.hop_limit(ipv6.hop_limit)?;
-    let flags = translate::ipv4_flags(skb.segment_length(Ipv6Header::LEN, length, protocol));
+    let flags = match was_reassembled(skb, kernel, ipv6.packet_length()) {
+        true => Be16(0),
+        false => translate::ipv4_flags(skb.segment_length(Ipv6Header::LEN, length, protocol)),
+    };
     let fields = Fields {
         source: tuple.pool,
         destination: tuple.remote,
@@ -81,6 +84,15 @@ fn to_ipv4(skb: &Skb, kernel: &Kernel, packet: &Packet, onward: Onward) -> Optio
     replace_headers(skb, Ethernet::IPV4, &ipv4, protocol, &edit)?;
     verdict::count_translated(Tier::Tc, Outbound, skb.packets(), ipv6.packet_length());
     Some(())
+}
+
+/// Whether a packet is too long to have arrived whole. Connection tracking on a bridge
+/// (`br_netfilter`) joins fragments and forgets that it has, but what its sender has fragmented
+/// must not get DF (RFC 7915 section 5.1.1).
+#[inline(always)]
+fn was_reassembled(skb: &Skb, kernel: &Kernel, length: usize) -> bool {
+    let mtu = || kernel.policy.links.find(skb.ingress_ifindex()).map_or(0, |link| link.mtu);
+    length > Ipv6Header::MINIMUM_MTU && skb.gso_size() == 0 && (1..length as u32).contains(&mtu())
 }
 
 #[inline(always)]

@@ -6,6 +6,7 @@ mod subscribers;
 #[allow(dead_code)]
 #[path = "../e2e/support.rs"]
 mod support;
+mod upgrade;
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 

@@ -135,6 +135,8 @@ fn what_is_removed_by_mistake_is_put_back() {
     let flow = lab.client.udp_to(ECHO);
     for mistake in [
         &format!("ip route delete {PREFIX}"),
+        // From Linux 6.6 on, the gateway has none there.
+        "tc qdisc replace dev wan0 clsact",
         "tc qdisc delete dev wan0 clsact",
         "tc qdisc delete dev nat64-tun clsact",
         "ip link set nat64-tun down",

@@ -72,7 +72,8 @@ fn the_inside_may_be_a_bridge() {
     drop(mistaken);
 
     let (services, gateway) = (lab.serve(), start(&lab, ""));
-    assert_left_to_tc(&gateway, "lan0", "bridge");
+    // XDP would cost the stock veth its offloads.
+    assert_left_to_tc(&gateway, "lan0", "its port port0: its veth peer");
     assert_carried_by(&gateway, "tc", || lab.browse(&services));
 }
 
@@ -88,7 +89,7 @@ fn both_sides_may_be_vlans() {
         }
     });
     let (services, gateway) = (lab.serve(), start_sharing(&lab, ""));
-    assert_left_to_tc(&gateway, "lan0", "vlan");
+    assert_left_to_tc(&gateway, "lan0", "its port trunk10: its veth peer");
     assert_carried_by(&gateway, "tc", || lab.browse(&services));
     udp_round_trip(&lab.client.udp_to(ECHO), 4000);
 }

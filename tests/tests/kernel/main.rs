@@ -2,6 +2,7 @@
 
 mod agreement;
 mod checksums;
+mod gate;
 mod guards;
 mod headers;
 mod races;

@@ -129,7 +129,8 @@ impl FastPath {
         self.add(link, Duties::LINK_IN, judge.against_beginning(link).is_none());
         self.add(link, Duties::LINK_OUT, judge.against_ending(link).is_none());
         self.add(link, Duties::FROM_PORTS, judge.against_skipping_up(stack).is_none());
-        self.add(link, Duties::TO_PORTS, judge.against_skipping_down(stack).is_none());
+        let has_exit = stack.ports.iter().any(|port| judge.against_sending(port).is_none());
+        self.add(link, Duties::TO_PORTS, has_exit && judge.against_skipping_down(stack).is_none());
         self.add(link, Duties::FILTERED, is_uplink && judge.ingress_filter(link).is_some());
         for port in &stack.ports {
             let details = judge.survey.of(port);

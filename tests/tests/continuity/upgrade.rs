@@ -1,0 +1,46 @@
+//! Upgrades from the last release's binary, under live connections.
+
+use nat64_lab::soak::Connections;
+
+use super::support::*;
+use super::*;
+
+fn upgrade(lab: &Lab, config: &str, signal: Signal, origin: &str) {
+    let before = Settings::of(&lab.gateway);
+    let mut gateway = Gateway::start_released(&lab.gateway, config);
+    let connections = Connections::open(lab, 20);
+    gateway.signal(signal);
+    gateway.wait();
+    gateway.restart();
+    assert_mentions(&gateway.log(), &[origin]);
+    connections.assert_alive();
+    assert_carried_by(&gateway, "xdp", || (0..5).for_each(|_| connections.assert_alive()));
+    assert_eq!(sessions(&gateway, "--protocol tcp"), 20);
+
+    // The sessions that it has taken over obey the host.
+    let (_echo, flow) = (second_server(lab), flow(&lab.client, (via_prefix(SECOND_SERVER), 7)));
+    lab.gateway
+        .run("nft table ip t { chain c { type filter hook forward priority 0; policy drop; }; }");
+    assert!(!udp_answers(&flow));
+    drop(connections);
+    assert!(gateway.stop().success());
+    before.assert_unchanged(&lab.gateway);
+}
+
+#[test]
+fn connections_outlive_an_upgrade_after_a_stop_a_restart_and_a_crash() {
+    for (config, signal, origin) in [
+        (Lab::config("", ""), Signal::TERM, "restored 20 sessions"),
+        (config_without_pool("", ""), Signal::USR2, "adopted"),
+        (config_without_pool("", ""), Signal::KILL, "adopted"),
+    ] {
+        upgrade(&Lab::new(Offloads::XdpReady), &config, signal, origin);
+    }
+}
+
+#[test]
+#[ignore = "needs the VM: cargo xtask test --vm"]
+fn an_upgrade_moves_xdp_from_a_bond_to_its_members() {
+    let lab = Lab::stacked(&[], &[Layer::Bond("active-backup")], Offloads::XdpReady);
+    upgrade(&lab, &config_without_pool("", ""), Signal::KILL, "adopted");
+}
