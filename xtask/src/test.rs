@@ -10,8 +10,9 @@ use serde_json::Value;
 use crate::shell::{Run, cargo, is_root, say};
 use crate::{build, lint, package, release, setup, vm};
 
-/// The tests of the `e2e` binary that always run on the older kernel too.
+/// The tests that always run on the older kernel too have this in their names.
 const SMOKE: &str = "smoke";
+const SMOKE_BINARIES: [&str; 2] = ["e2e", "host"];
 const SMOKE_LIMIT: Duration = Duration::from_secs(10 * 60);
 const FULL_LIMIT: Duration = Duration::from_secs(3 * 60 * 60);
 
@@ -53,10 +54,16 @@ fn all_here(filters: &[String]) -> Result<()> {
 }
 
 fn smoke_in_vm(nat64: &Path) -> Result<()> {
-    let e2e = lab_tests(Some("e2e"))?.pop().context("nat64-lab has no test binary named e2e")?;
-    let list = Command::new(&e2e).args(["--list", SMOKE]).read()?;
-    ensure!(list.contains(": test"), "no end-to-end test has `{SMOKE}` in its name");
-    vm::run_tests(nat64, &[e2e], &[SMOKE.to_owned()], SMOKE_LIMIT)
+    let mut tests = Vec::new();
+    for name in SMOKE_BINARIES {
+        let test = lab_tests(Some(name))?
+            .pop()
+            .with_context(|| format!("no test binary is named {name}"))?;
+        let list = Command::new(&test).args(["--list", SMOKE]).read()?;
+        ensure!(list.contains(": test"), "no test of {name} has `{SMOKE}` in its name");
+        tests.push(test);
+    }
+    vm::run_tests(nat64, &tests, &["--include-ignored".into(), SMOKE.into()], SMOKE_LIMIT)
 }
 
 fn all_in_vm(options: &Options) -> Result<()> {

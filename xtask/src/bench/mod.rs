@@ -10,9 +10,11 @@ mod packets;
 mod reflectors;
 mod report;
 mod rig;
+mod routers;
 mod sessions;
 #[path = "../../../nat64-ebpf/bench/shared.rs"]
 mod shared;
+mod site;
 mod stream;
 
 use std::os::unix::process::CommandExt;
@@ -49,6 +51,8 @@ pub struct Options {
 enum Part {
     /// CPU time for a packet, also for fragments and errors, and on two cores
     Packets,
+    /// A bridge, a firewall, ports without XDP, and changing routes
+    Routers,
     /// Round-trip time
     Latency,
     /// One TCP flow
@@ -122,6 +126,7 @@ fn measure(options: &Options, reflectors: Vec<u8>) -> Result<()> {
         say(format_args!("[{}/{}] {}", done + 1, parts.len(), about.unwrap_or_default()));
         let outcome = match part {
             Part::Packets => packets::cost(&bench, &mut report),
+            Part::Routers => routers::run(&bench, &mut report),
             Part::Latency => packets::latency(&bench, &mut report),
             Part::Stream => stream::run(&bench, &mut report),
             Part::Sessions => sessions::million(&bench, &mut report),

@@ -66,7 +66,7 @@ pub fn cost(bench: &Bench, report: &mut Report) -> Result<()> {
     let small = report.measure("CPU time for a small packet, 200 flows", "ns", samples).chart();
     let [bare, forwarding, tayga] =
         [(Nat64, Bare), (Forwarding, Nat64), (Tayga, Nat64)].map(|(a, b)| small.ratio(a, b));
-    report.target("Small packet: nat64 / bare redirect", bare, AtMost(2.0));
+    report.target("Small packet: nat64 / bare redirect", bare, AtMost(1.8));
     report.target("Small packet: plain forwarding / nat64", forwarding, AtLeast(4.0));
     report.target("Small packet: Tayga / nat64", tayga, AtLeast(25.0));
 

@@ -4,13 +4,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use nat64_lab::{Gateway, Host, Lab, Offloads, Wire};
+use nat64_lab::{Gateway, Host, Wire};
 
 use super::Bench;
 use super::contender::{Contender, POOL_ADDRESS, Started};
 use super::cpu::{self, Cores, Thread};
 use super::reflectors::{self, Reflectors};
 use super::shared::{self, Settings};
+use super::site::Site;
 use crate::shell::Run;
 
 /// How long a loop may stand still before it counts as ended.
@@ -95,12 +96,22 @@ impl Rig {
     /// With each link's receiving in a thread of its own: the gateway's on one core, the
     /// reflectors' on the other.
     pub fn pinned(bench: &Bench, contender: Contender, config: &str) -> Result<Self> {
-        let mut rig = Self::unpinned(bench, contender, config)?;
+        Self::pinned_at(bench, Site::Bare, contender, config)
+    }
+
+    /// [`Self::pinned`] on another kind of host.
+    pub fn pinned_at(
+        bench: &Bench,
+        site: Site,
+        contender: Contender,
+        config: &str,
+    ) -> Result<Self> {
+        let mut rig = Self::unpinned_at(bench, site, contender, config)?;
         let (cores, lab) = (Cores::pick().context("there are no two cores")?, &rig.started.lab);
         for (host, link) in [(&lab.client, "eth0"), (&lab.server, "eth0")] {
             receive_in_thread(host, link, cores.load)?;
         }
-        for link in ["lan0", "wan0"] {
+        for link in site.ports() {
             rig.receivers.push(receive_in_thread(&lab.gateway, link, cores.gateway)?);
         }
         // The sweeper's work does not grow with the packets, and has measures of its own.
@@ -118,10 +129,15 @@ impl Rig {
 
     /// With all receiving in interrupts, on whichever core a packet is sent from.
     pub fn unpinned(bench: &Bench, contender: Contender, config: &str) -> Result<Self> {
-        let lab = Lab::new(Offloads::XdpReady);
+        Self::unpinned_at(bench, Site::Bare, contender, config)
+    }
+
+    fn unpinned_at(bench: &Bench, site: Site, contender: Contender, config: &str) -> Result<Self> {
+        let lab = site.lab()?;
         // A veth takes XDP frames only if it has a program or GRO.
-        lab.gateway.run("ethtool -K lan0 gro on");
-        lab.gateway.run("ethtool -K wan0 gro on");
+        for port in site.ports() {
+            lab.gateway.run(&format!("ethtool -K {port} gro on"));
+        }
         let mut reflectors = Reflectors::attach(&bench.reflectors, &lab)?;
         if contender == Contender::Bare {
             reflectors.redirect_bare(&lab.gateway)?;

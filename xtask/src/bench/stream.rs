@@ -1,4 +1,4 @@
-//! One TCP flow over stock veth, which the TC tier carries as GSO buffers.
+//! One TCP flow over stock veth, which the TC tier carries as GSO buffers, on its shortcut.
 
 use anyhow::{Context, Result, ensure};
 use nat64_lab::{Lab, Offloads, wait_until};
@@ -51,7 +51,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         .measure("One TCP flow, through the TC tier", "Gbit/s", contenders.iter().zip(samples))
         .chart();
     let [forwarding, tayga] = [Forwarding, Tayga].map(|peer| measure.ratio(Nat64, peer));
-    report.target("One TCP flow: nat64 / plain forwarding", forwarding, AtLeast(0.8));
+    report.target("One TCP flow: nat64 / plain forwarding", forwarding, AtLeast(0.95));
     report.target("One TCP flow: nat64 / Tayga", tayga, AtLeast(20.0));
     Ok(())
 }

@@ -72,7 +72,7 @@ fn job(kernel: &Kernel, nat64: &Path, tests: &[PathBuf], arguments: &[String]) -
         ip link set lo up
         mkdir -p /lib/modules
         mount --bind {modules} /lib/modules
-        modprobe -a virtio_net veth tun
+        modprobe -a virtio_net veth tun pppoe ppp_async
         cp {nat64} $NAT64_BIN
         cd {folder}
         status=0
