@@ -51,8 +51,8 @@ impl Frame {
     /// A frame with this [`Framing::encapsulation`].
     #[inline(always)]
     pub fn encapsulated(context: XdpContext, encapsulation: usize) -> Self {
-        // The verifier needs a bound, and one pointer from which all others are derived.
-        let encapsulation = opaque(encapsulation) % (2 * Framing::MAX_ENCAPSULATION);
+        // The verifier needs a bound, a multiple of four, and one pointer from which all others are derived.
+        let encapsulation = opaque(encapsulation) & (2 * Framing::MAX_ENCAPSULATION - 4);
         let start = opaque(context.data() + encapsulation);
         Self { start, end: context.data_end(), context }
     }

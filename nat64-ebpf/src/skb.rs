@@ -9,10 +9,13 @@ use aya_ebpf::programs::TcContext;
 use nat64_common::policy::Policy;
 use nat64_common::shortcut::{Macs, Traits};
 use nat64_common::wire::{Be16, Bytes, Direction, Head, Protocol};
+use nat64_common::word::opaque;
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::frame::Ethernet;
 
+/// How far into a buffer headers are read in place. The verifier needs a bound.
+const LINEAR_REACH: usize = 256;
 const PACKET_HOST: u32 = 0;
 const VLAN_ID: u32 = 0xfff;
 
@@ -128,7 +131,7 @@ impl Skb {
     /// Its MAC addresses.
     #[inline(always)]
     pub fn macs(&self) -> Option<Macs> {
-        if self.start == 0 { Some(Macs::default()) } else { Macs::read(&Self::at(self.raw(), 0)) }
+        if self.start == 0 { Some(Macs::default()) } else { self.read_linear(0).map(Macs::new) }
     }
 
     /// Its [`Traits`], if it arrives in `direction` with this protocol.
@@ -181,6 +184,31 @@ impl Skb {
         self.context.store(self.start + offset, value, flags.into()).ok()
     }
 
+    /// Reads in place what lies in the buffer's linear part, as headers nearly always do. That
+    /// saves a helper call and a copy.
+    #[inline(always)]
+    fn read_linear<T: FromBytes>(&self, offset: usize) -> Option<T> {
+        let (data, end): (usize, usize);
+        // SAFETY: as for the other fields. The verifier turns these two into pointers.
+        unsafe {
+            asm!(
+                "{data} = *(u32 *)({skb} + {data_at})",
+                "{end} = *(u32 *)({skb} + {end_at})",
+                data = out(reg) data,
+                end = out(reg) end,
+                skb = in(reg) self.context.skb.skb,
+                data_at = const offset_of!(__sk_buff, data),
+                end_at = const offset_of!(__sk_buff, data_end),
+                options(nostack, readonly),
+            );
+        }
+        let place = opaque(data + offset % LINEAR_REACH);
+        // SAFETY: the bounds are checked, and any bytes make a `T`. As in XDP, headers are accessed
+        // as aligned.
+        (offset < LINEAR_REACH && place + size_of::<T>() <= end)
+            .then(|| unsafe { (place as *const T).read() })
+    }
+
     /// The verdict that sends the packet to a device.
     #[inline(always)]
     pub fn redirect(&self, ifindex: u32, side: Side) -> i32 {
@@ -193,6 +221,11 @@ impl Skb {
 impl Bytes for Skb {
     #[inline(always)]
     fn read<T: FromBytes>(&self, offset: usize) -> Option<T> {
+        if self.start == Ethernet::LEN
+            && let Some(value) = self.read_linear(Ethernet::LEN + offset)
+        {
+            return Some(value);
+        }
         let mut value = MaybeUninit::<T>::uninit();
         let (skb, offset, size) =
             (self.context.skb.skb, (self.start + offset) as u32, size_of::<T>() as u32);

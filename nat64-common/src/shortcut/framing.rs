@@ -52,11 +52,10 @@ impl Macs {
     /// Their length in a frame.
     pub const LEN: usize = 12;
 
-    /// Those at the start of `frame`.
+    /// The first twelve bytes of a frame.
     #[inline(always)]
-    pub fn read(frame: &(impl Bytes + ?Sized)) -> Option<Self> {
-        let [a, b, c, d, e, f]: [Be16; 6] = frame.read(0)?;
-        Some(Self([join(a, b), join(c, d), join(e, f)]))
+    pub fn new([a, b, c, d, e, f]: [Be16; 6]) -> Self {
+        Self([join(a, b), join(c, d), join(e, f)])
     }
 
     /// The destination and the source.
@@ -102,6 +101,12 @@ impl Framing {
     /// The most that [`Self::encapsulation`] can be.
     pub const MAX_ENCAPSULATION: usize = 2 * TAG_LEN + PPPOE_LEN;
 
+    /// That of a plain Ethernet frame that begins with these bytes.
+    #[inline(always)]
+    pub fn plain(macs: [Be16; 6]) -> Self {
+        Self { macs: Macs::new(macs), ..Self::default() }
+    }
+
     /// Whether an EtherType begins a VLAN tag.
     #[inline(always)]
     pub fn is_tag(ethertype: Be16) -> bool {
@@ -112,7 +117,7 @@ impl Framing {
     /// arrives to be translated.
     #[inline(always)]
     pub fn read(frame: &(impl Bytes + ?Sized)) -> Option<(Self, Direction)> {
-        let mut framing = Self { macs: Macs::read(frame)?, ..Self::default() };
+        let mut framing = Self::plain(frame.read(0)?);
         let tag = |offset: usize| {
             let [kind, control]: [Be16; 2] = frame.read(offset)?;
             Self::is_tag(kind).then(|| join(kind, control))

@@ -9,24 +9,57 @@ use nat64_common::policy::Role;
 use nat64_common::reason::{Detour, Reason};
 use nat64_common::shortcut::{Framing, PortCrossing, Traits};
 use nat64_common::state;
-use nat64_common::time::Tick;
 use nat64_common::trace::Verdict;
+use nat64_common::wire::Bytes;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
 
 use super::read::{Arrival, Reading};
 use super::{UNDECIDED, action, short};
-use crate::frame::Frame;
+use crate::frame::{Ethernet, Frame};
 use crate::kernel::Kernel;
 use crate::{maps, shortcut, tags, trace};
 
 /// In place of an action: the frame has a session, but no shortcut that it may take.
 const NO_SHORTCUT: u32 = u32::MAX - 2;
 
+/// In place of an action: the frame is not plain IP, or a trace runs.
+const NOT_PLAIN: u32 = u32::MAX - 3;
+
+/// Gives the action, or [`UNDECIDED`].
+#[inline(always)]
+pub fn run(context: *mut xdp_md) -> u32 {
+    let action = match nat64_plain_shortcut(context) {
+        NOT_PLAIN => nat64_any_shortcut(context),
+        action => action,
+    };
+    if action == NO_SHORTCUT { UNDECIDED } else { action }
+}
+
+/// The common case, in one function with constant offsets.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn nat64_xdp_shortcut(context: *mut xdp_md) -> u32 {
+extern "C" fn nat64_plain_shortcut(context: *mut xdp_md) -> u32 {
+    let (Some(kernel), frame) = (&Kernel::get(), Frame::new(XdpContext::new(context))) else {
+        return XDP_PASS;
+    };
+    let port = |frame: &Frame| {
+        let framing = Framing::plain(frame.link_layer().read(0)?);
+        Some(PortCrossing { ifindex: frame.ingress_ifindex(), framing })
+    };
+    let action = maps::per_cpu(|cpu| match frame.ethernet()?.ethertype {
+        _ if trace::is_on(kernel) => Some(NOT_PLAIN),
+        Ethernet::IPV6 => translate(frame, kernel, cpu, port, Outbound),
+        Ethernet::IPV4 => translate(frame, kernel, cpu, port, Inbound),
+        _ => Some(NOT_PLAIN),
+    });
+    action.flatten().unwrap_or(UNDECIDED)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_any_shortcut(context: *mut xdp_md) -> u32 {
     let action = take_shortcut(context);
-    if action == XDP_PASS || action == UNDECIDED {
+    if action != XDP_REDIRECT {
         let frame = Frame::new(XdpContext::new(context));
         if frame.ethernet().is_some_and(|ethernet| Framing::is_tag(ethernet.ethertype)) {
             tags::seen_by_xdp(frame.ingress_ifindex());
@@ -49,7 +82,7 @@ fn take_shortcut(context: *mut xdp_md) -> u32 {
     if trace::is_on(kernel) {
         note(kernel, context, code);
     }
-    if code == NO_SHORTCUT { UNDECIDED } else { code }
+    code
 }
 
 /// Traces the outcome, unless the long way will.
@@ -88,7 +121,7 @@ fn follow(context: *mut xdp_md, port: *mut PortCrossing, direction: Direction) -
     // Inlined, so that the direction is a constant.
     let action = maps::per_cpu(
         #[inline(always)]
-        |cpu| translate(frame, &kernel, cpu, port, direction),
+        |cpu| translate(frame, &kernel, cpu, |_| Some(*port), direction),
     );
     action.flatten().unwrap_or(UNDECIDED)
 }
@@ -98,19 +131,18 @@ fn translate(
     frame: Frame,
     kernel: &Kernel,
     cpu: &mut PerCpu,
-    port: &PortCrossing,
+    port: impl FnOnce(&Frame) -> Option<PortCrossing>,
     direction: Direction,
 ) -> Option<u32> {
-    // The short way has just read the clock. A path stands for the role: the TC tier has checked
-    // it for a packet that arrived in the same way.
-    let mut reading = Reading::new(Role::INSIDE, Tick::from_nanos(cpu.pulse.nanoseconds));
+    // A path stands for the role: the TC tier has checked it for a packet that arrived likewise.
+    let mut reading = Reading::new(Role::INSIDE, short::now(kernel, &mut cpu.pulse));
     reading.read(&frame, kernel.policy, direction).ok()?;
     let (packet, traits) = (&mut reading.packet, Traits::read(&frame, direction)?);
     let session = cpu.recent.session(kernel, &packet.tuple, direction)?;
     let Some(path) = shortcut::path(kernel, session, packet, direction, traits) else {
         return Some(NO_SHORTCUT);
     };
-    if path.port_in != *port {
+    if path.port_in != port(&frame)? {
         // A path without ports is for TC, and the FIB would say no more.
         return Some(if path.port_in.ifindex == 0 { XDP_PASS } else { NO_SHORTCUT });
     }

@@ -26,10 +26,12 @@ const TRY_SHORTCUT: u32 = u32::MAX - 1;
 /// Each step has a stack frame of its own, and together they would not fit.
 #[inline(always)]
 pub fn run(context: XdpContext) -> u32 {
-    let action = match short::nat64_short_way(context.ctx) {
-        TRY_SHORTCUT => earned::nat64_xdp_shortcut(context.ctx),
-        action => action,
+    let Some(kernel) = Kernel::get().filter(may_send) else { return XDP_PASS };
+    let action = match kernel.header().gate.no_fib.get() {
+        u64::MAX => TRY_SHORTCUT,
+        _ => short::nat64_short_way(context.ctx),
     };
+    let action = if action == TRY_SHORTCUT { earned::run(context.ctx) } else { action };
     match action {
         UNDECIDED => match long::run(context.ctx) {
             XDP_PASS if memo::may_be_query(context.ctx) => memo::nat64_repeat_answer(context.ctx),

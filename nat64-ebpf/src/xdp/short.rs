@@ -19,7 +19,7 @@ use nat64_common::wire::Be16;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
 
 use super::read::{Arrival, Reading};
-use super::{TRY_SHORTCUT, UNDECIDED, action, may_send, redirect};
+use super::{TRY_SHORTCUT, UNDECIDED, action, redirect};
 use crate::frame::Frame;
 use crate::kernel::Kernel;
 use crate::rewrite::frame::Departure;
@@ -28,7 +28,7 @@ use crate::{maps, rewrite, route, trace};
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn nat64_short_way(context: *mut xdp_md) -> u32 {
-    let Some(kernel) = &Kernel::get().filter(may_send) else { return XDP_PASS };
+    let Some(kernel) = &Kernel::get() else { return XDP_PASS };
     let frame = Frame::new(XdpContext::new(context));
     let action = maps::per_cpu(|cpu| {
         let now = now(kernel, &mut cpu.pulse);
@@ -89,7 +89,7 @@ pub fn rewrite(
 
 /// The verifier inlines `bpf_jiffies64`, so this mostly costs no helper call.
 #[inline(always)]
-fn now(kernel: &Kernel, pulse: &mut Pulse) -> Tick {
+pub fn now(kernel: &Kernel, pulse: &mut Pulse) -> Tick {
     // SAFETY: the helper has no preconditions.
     let jiffy = unsafe { bpf_jiffies64() };
     if pulse.jiffy != jiffy {
