@@ -148,17 +148,18 @@ fn the_gateway_is_no_open_relay() {
 }
 
 #[test]
-fn without_xdp_a_more_specific_route_wins() {
-    let lab = Lab::new(Offloads::XdpReady);
-    lab.gateway.run(&format!("ip route add {SERVER_VIA_PREFIX} via {OTHER_CLIENT}"));
-    lab.gateway.run(&format!("ip route add {} via {SERVER}", pool_address(1)));
-    lab.gateway.sysctl("net.ipv4.conf.all.send_redirects", "0");
-    lab.gateway.sysctl("net.ipv4.conf.wan0.send_redirects", "0");
-    let rig = Rig::start(lab, "tc", "", "");
-    for packet in
-        [udp((CLIENT, 4000), (SERVER_VIA_PREFIX, 53)), udp((SERVER, 53), (pool_address(1), 5000))]
-    {
-        rig.send(&packet);
-        rig.expect(&packet.ttl(63));
+fn a_more_specific_route_wins_in_every_tier() {
+    for tier in ["xdp", "tc"] {
+        let lab = Lab::new(Offloads::XdpReady);
+        lab.gateway.run(&format!("ip route add {SERVER_VIA_PREFIX} via {OTHER_CLIENT}"));
+        lab.gateway.run(&format!("ip route add {} via {SERVER}", pool_address(1)));
+        lab.gateway.sysctl("net.ipv4.conf.all.send_redirects", "0");
+        lab.gateway.sysctl("net.ipv4.conf.wan0.send_redirects", "0");
+        let rig = Rig::start(lab, tier, "", "");
+        let outbound = udp((CLIENT, 4000), (SERVER_VIA_PREFIX, 53));
+        for packet in [outbound, udp((SERVER, 53), (pool_address(1), 5000))] {
+            rig.send(&packet);
+            rig.expect(&packet.ttl(63));
+        }
     }
 }
