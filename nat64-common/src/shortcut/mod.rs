@@ -84,11 +84,6 @@ impl Term {
         Self { epoch: header.routes.epoch.get(), period }
     }
 
-    #[inline(always)]
-    fn previous(self) -> Self {
-        Self { period: self.period.wrapping_sub(2), ..self }
-    }
-
     /// A digest of all that must be unchanged for a shortcut to be taken.
     #[inline(always)]
     fn seal(self, serial: u32, class: u16) -> u64 {
@@ -143,9 +138,8 @@ impl Shortcut {
     /// The shortcut after the host has forwarded a packet along the path in slot `path`.
     #[inline(always)]
     pub fn earned(self, term: Term, (path, serial): (u32, u32), traits: Traits) -> Self {
-        let (seal, old) = (term.seal(serial, traits.class), self.0 & Self::SEAL);
-        let is_same = old == seal || old == term.previous().seal(serial, traits.class);
-        let known = if is_same { self.length() } else { 0 };
+        let seal = term.seal(serial, traits.class);
+        let known = if self.0 & Self::SEAL == seal { self.length() } else { 0 };
         let length = u64::from(traits.length.min(Self::MAX_LENGTH).max(known));
         let path = u64::from(path as u16);
         Self(self.0 & Self::LIBERAL | path << Self::PATH | length << Self::LENGTH | seal)

@@ -55,14 +55,13 @@ fn it_lasts_32_ticks_or_4_if_the_host_may_change_unnoticed() {
 }
 
 #[test]
-fn a_renewal_keeps_the_length_that_has_passed_unless_the_host_has_changed() {
+fn a_length_that_has_passed_counts_for_one_term() {
     let header = watched();
     let term = |tick| Term::now(&header, 0, Tick(tick));
     let earned = Shortcut::liberal().earned(term(64), (1, 9), LARGE);
+    assert!(earned.earned(term(65), (1, 9), SMALL).admits(term(65), 9, LARGE));
     let renewed = earned.earned(term(96), (1, 9), SMALL);
-    assert!(renewed.admits(term(96), 9, LARGE) && renewed.is_liberal());
-    header.routes.epoch.add(1);
-    assert!(!earned.earned(term(96), (1, 9), SMALL).admits(term(96), 9, LARGE));
+    assert!(!renewed.admits(term(96), 9, LARGE) && renewed.is_liberal());
 }
 
 #[test]

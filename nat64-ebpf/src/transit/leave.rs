@@ -50,18 +50,35 @@ fn leave_link(mut skb: Skb) -> Option<()> {
         return None;
     }
     let print = fingerprint(&skb, family)?;
-    let mut claim = resume(&skb, &print, Stage::LinkOut)?;
+    let Some(mut claim) = resume(&skb, &print, Stage::LinkOut) else {
+        // A packet that leaves a second time has been mirrored, and either copy may be the mirror's.
+        revoke(resume(&skb, &print, Stage::PortOut)?.notes(), family.reverse());
+        return None;
+    };
     let notes = claim.notes();
     notes.path.link_out = LinkCrossing { ifindex: skb.ifindex(), macs };
     (notes.path.mark, notes.path.priority) = (skb.mark(), skb.priority());
-    if duties.has(Duties::TO_PORTS) && notes.path.port_in.ifindex != 0 {
-        claim.expect(number(&skb), &print, Stage::PortOut);
-    } else {
+    let goes_on = duties.has(Duties::TO_PORTS) && notes.path.port_in.ifindex != 0;
+    if !goes_on {
         notes.path.clear_ports();
         earn(notes, family.reverse());
+    }
+    claim.expect(number(&skb), &print, Stage::PortOut);
+    if !goes_on {
         // A queueing discipline may classify by it.
         skb.set_tc_index(0);
     }
+    Some(())
+}
+
+/// Takes back what the packet has earned. If the place is another session's by now, that one only
+/// sends a packet through the host.
+#[inline(always)]
+fn revoke(notes: &Notes, direction: Direction) -> Option<()> {
+    let kernel = Kernel::get()?;
+    let session = kernel.session(Id::new(notes.session)?)?;
+    let word = session.next_hop(direction);
+    word.set(Shortcut::of(word.get()).forgotten().0);
     Some(())
 }
 

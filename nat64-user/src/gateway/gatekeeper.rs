@@ -31,6 +31,7 @@ struct State {
     due: Due,
     /// How often the gate has been closed.
     closings: u64,
+    is_surveying: bool,
 }
 
 /// What must be looked at again.
@@ -80,11 +81,6 @@ impl Gatekeeper {
         lock(&self.state).due.survey
     }
 
-    /// What has been asked for since the last call.
-    pub fn take_due(&self) -> Due {
-        std::mem::take(&mut lock(&self.state).due)
-    }
-
     /// The networks that are routed to the TUN device.
     pub fn networks(&self) -> Vec<IpNet> {
         lock(&self.state).networks.clone()
@@ -92,8 +88,15 @@ impl Gatekeeper {
 
     /// Whether a new filter on a device, or else a new qdisc, could be skipped as things are.
     pub fn could_skip(&self, ifindex: u32, is_filter: bool) -> bool {
-        let shaping = lock(&self.state).plan.watched.get(&ifindex).copied();
-        shaping.is_some_and(|shaping| is_filter || shaping == Shaping::Unshaped)
+        let state = lock(&self.state);
+        // A survey that is under way may have found the shaper gone.
+        let is_new = |shaping| is_filter || shaping == Shaping::Unshaped || state.is_surveying;
+        state.plan.watched.get(&ifindex).copied().is_some_and(is_new)
+    }
+
+    /// [`FastPath::expects_no_tags`].
+    pub fn expects_no_tags(&self, ifindex: u32) -> bool {
+        lock(&self.state).plan.expects_no_tags(ifindex)
     }
 
     /// For rules that have changed: every flow must pass the host before it skips it again.
@@ -101,8 +104,8 @@ impl Gatekeeper {
         self.close(|plan| plan.earns_under_policy);
     }
 
-    /// For a shaper or a filter, which a packet may pass although later ones must not skip it.
-    pub fn close_for_traffic_control(&self) {
+    /// For what a packet may pass although later ones must not skip it, such as a shaper.
+    pub fn close_fully(&self) {
         self.close(|_| false);
     }
 
@@ -125,9 +128,11 @@ impl Gatekeeper {
         }
     }
 
-    /// To be called before a survey.
-    pub fn begin(&self) -> Began {
-        Began(lock(&self.state).closings)
+    /// To be called before a survey. It also gives what has been asked for since the last.
+    pub fn begin(&self) -> (Began, Due) {
+        let mut state = lock(&self.state);
+        state.is_surveying = true;
+        (Began(state.closings), std::mem::take(&mut state.due))
     }
 
     /// Opens the gate as far as `plan` allows, unless it has been closed since its survey `began`.
@@ -146,6 +151,6 @@ impl Gatekeeper {
                 self.forget_all();
             }
         }
-        (state.plan, state.networks) = (plan, networks.into());
+        (state.plan, state.networks, state.is_surveying) = (plan, networks.into(), false);
     }
 }

@@ -103,9 +103,9 @@ impl Host {
     /// What is new is made before the policy changes, and what is old is removed after, so no
     /// packet falls between.
     async fn follow(&mut self, config: Arc<Config>, on_failure: OnFailure) -> Result<()> {
-        let began = self.keeper.begin();
+        let (began, due) = self.keeper.begin();
         self.has_surveyed = true;
-        if self.keeper.take_due().routes {
+        if due.routes {
             self.interfaces.surveyor.forget_routes();
         }
         let mut survey = self.interfaces.surveyor.survey(&config).await?;

@@ -31,7 +31,7 @@ struct Reaction {
     due: Due,
     forget_all: bool,
     close_for_rules: bool,
-    close_for_traffic_control: bool,
+    close_fully: bool,
 }
 
 impl Watcher {
@@ -62,8 +62,8 @@ impl Watcher {
         self.routing.drain(|change| reaction.note(change, keeper, &networks, outdated))?;
 
         keeper.ask_for(reaction.due);
-        if reaction.close_for_traffic_control {
-            keeper.close_for_traffic_control();
+        if reaction.close_fully {
+            keeper.close_fully();
         } else if reaction.close_for_rules {
             keeper.close_for_rules();
         } else if reaction.forget_all {
@@ -84,6 +84,11 @@ impl Reaction {
     ) {
         match change {
             Change::Device => (self.forget_all, self.due.survey) = (true, true),
+            // A new VLAN, or promiscuous mode, may bring frames whose tags XDP cannot see.
+            Change::Link { ifindex, is_vlan } => {
+                self.close_fully |= is_vlan || keeper.expects_no_tags(ifindex);
+                (self.forget_all, self.due.survey) = (true, true);
+            }
             Change::Routing => self.forget_all = true,
             Change::Rule => self.close_for_rules = true,
             Change::Route(route) => {
@@ -98,11 +103,11 @@ impl Reaction {
             Change::Neighbour(mac) => lock(outdated).add_neighbour(mac),
             Change::Qdisc(index) | Change::Filter(Some(index)) => {
                 let is_filter = matches!(change, Change::Filter(_));
-                self.close_for_traffic_control |= keeper.could_skip(index, is_filter);
+                self.close_fully |= keeper.could_skip(index, is_filter);
                 self.due.survey = true;
             }
-            Change::Filter(None) => self.close_for_traffic_control = true,
-            Change::Unknown => (self.close_for_traffic_control, self.due.routes) = (true, true),
+            Change::Filter(None) => self.close_fully = true,
+            Change::Unknown => (self.close_fully, self.due.routes) = (true, true),
         }
     }
 }

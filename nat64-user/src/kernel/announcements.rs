@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use super::raw::{Socket, attribute, number};
 use super::route_listing::Listed;
 
-const GROUPS: [u32; 12] = [
+const GROUPS: [u32; 13] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_TC,
@@ -20,6 +20,7 @@ const GROUPS: [u32; 12] = [
     libc::RTNLGRP_IPV6_RULE,
     libc::RTNLGRP_IPV6_NETCONF,
     libc::RTNLGRP_NEXTHOP,
+    libc::RTNLGRP_BRVLAN,
 ];
 /// The lengths of `struct ndmsg` and `struct ifinfomsg`.
 const NEIGHBOUR_HEADER_LENGTH: usize = 12;
@@ -32,7 +33,9 @@ const MAX_NEIGHBOURS: usize = 65_536;
 /// Something that has changed.
 #[derive(Clone, Copy)]
 pub enum Change<'m> {
-    /// An interface, its addresses or its sysctls.
+    /// The interface with this index, which may be a VLAN.
+    Link { ifindex: u32, is_vlan: bool },
+    /// An interface has gone, or its addresses or sysctls have changed.
     Device,
     /// This route has been added, changed or deleted.
     Route(Listed<'m>),
@@ -91,7 +94,13 @@ fn classify<'m>(kind: u16, body: &'m [u8], neighbours: &mut Neighbours) -> Optio
         {
             None
         }
-        libc::RTM_NEWLINK..=libc::RTM_GETADDR | libc::RTM_NEWNETCONF..=libc::RTM_GETNETCONF => {
+        libc::RTM_NEWLINK => {
+            let info = attribute(body.get(LINK_HEADER_LENGTH..)?, libc::IFLA_LINKINFO);
+            let is_vlan =
+                info.and_then(|it| attribute(it, libc::IFLA_INFO_KIND)) == Some(b"vlan\0");
+            Some(Change::Link { ifindex: ifindex()?, is_vlan })
+        }
+        libc::RTM_DELLINK..=libc::RTM_GETADDR | libc::RTM_NEWNETCONF..=libc::RTM_GETNETCONF => {
             Some(Change::Device)
         }
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => Listed::parse(body).map(Change::Route),

@@ -43,7 +43,9 @@ impl Events {
         let (mut ready, mut changes) = (self.readiness.readable().await?, Changes::default());
         let is_empty = self.announcements.drain(|change| {
             changes |= match change {
-                Change::Device | Change::Unknown => Changes { devices: true, next_hops: true },
+                Change::Link { .. } | Change::Device | Change::Unknown => {
+                    Changes { devices: true, next_hops: true }
+                }
                 Change::Route(route) => Changes { devices: route.is_ours(), next_hops: true },
                 Change::Qdisc(_) | Change::Filter(_) => Changes { devices: true, next_hops: false },
                 _ => Changes { devices: false, next_hops: true },

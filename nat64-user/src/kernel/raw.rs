@@ -13,6 +13,8 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, Protocol, RecvFlags, SendFlags, SocketFlags, SocketType};
 
+use crate::socket::set_option;
+
 pub const HEADER_LENGTH: usize = 16;
 /// Twice the most that the kernel puts in one datagram of a listing.
 const BUFFER: usize = 64 << 10;
@@ -46,10 +48,12 @@ impl Socket {
         Ok(Self { socket, buffer: vec![0; BUFFER] })
     }
 
-    /// Joins these multicast groups, whose numbers are from 1 to 32.
+    /// Joins these multicast groups.
     pub fn subscribe(self, groups: &[u32]) -> io::Result<Self> {
-        let mask = groups.iter().map(|group| 1 << (group - 1)).sum();
-        net::bind(&self.socket, &SocketAddrNetlink::new(0, mask))?;
+        net::bind(&self.socket, &SocketAddrNetlink::new(0, 0))?;
+        for group in groups.iter().map(|group| group.to_ne_bytes()) {
+            set_option(&self.socket, libc::SOL_NETLINK, libc::NETLINK_ADD_MEMBERSHIP, &group)?;
+        }
         // Without the privilege for this, a burst of announcements overflows sooner.
         let _ = net::sockopt::set_socket_recv_buffer_size_force(&self.socket, QUEUE_BYTES);
         Ok(self)

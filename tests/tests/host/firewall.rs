@@ -219,3 +219,17 @@ fn a_rule_that_comes_after_a_crash_holds_too() {
     wait_until("the flow stops", || !flow.goes_out());
     assert!(other.passes());
 }
+
+#[test]
+fn a_flow_that_a_rule_mirrors_still_reaches_its_destination() {
+    on_each_router(|lab, config| {
+        let monitor = "2001:db8:1::9";
+        lab.gateway.run(&format!("ip neighbour add {monitor} lladdr 02:00:00:00:00:09 dev lan0"));
+        load(lab, &chain("ip6", "forward", &format!("oifname lan0 dup to {monitor} device lan0")));
+        let (_gateway, flow) = (Gateway::start(&lab.gateway, config), Flow::new(lab, SERVER));
+        lab.warm_neighbours();
+        let wire = lab.client_wire();
+        assert!((0..30).all(|_| flow.passes()));
+        assert_eq!(wire.drain().len(), 60);
+    });
+}

@@ -70,3 +70,14 @@ fn a_busy_flow_keeps_its_entries_from_expiring() {
     lab.gateway.run("nft add table ip unrelated");
     assert!((0..10).all(|_| flow.comes_in()));
 }
+
+#[test]
+fn a_connection_that_only_an_input_chain_had_tracked_outlives_a_new_forward_chain() {
+    let lab = Lab::stacked(&[Layer::Bridge], &[], Offloads::XdpReady);
+    load(&lab, &chain("inet", "input", "ct state established accept"));
+    let (_services, gateway) = (lab.serve(), start(&lab, ""));
+    let stream = lab.client.tcp_to(ECHO);
+    assert_carried_by(&gateway, "xdp", || echo(&stream, 1000));
+    succeeds(lab.gateway.command("nft").arg(STATEFUL));
+    assert_carried_by(&gateway, "xdp", || echo(&stream, 1000));
+}

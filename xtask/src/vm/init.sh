@@ -19,6 +19,8 @@ enter_host_files() {
     mount -t bpf bpf /new/sys/fs/bpf
     mount -t cgroup2 cgroup /new/sys/fs/cgroup
     mount -t devtmpfs dev /new/dev
+    mkdir /new/dev/pts
+    mount -t devpts pts /new/dev/pts
     mount -t tmpfs -o size=75% run /new/run
     ln -s /proc/self/fd /new/dev/fd
     ln -s fd/0 /new/dev/stdin

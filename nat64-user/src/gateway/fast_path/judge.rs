@@ -2,7 +2,7 @@
 
 use super::obstacle::Obstacle;
 use crate::config::{Config, XdpMode};
-use crate::gateway::survey::{HookState, Stack, Survey, XdpState};
+use crate::gateway::survey::{HookState, Stack, Survey, Tags, XdpState};
 use crate::kernel::Device;
 
 /// The kinds of virtual device that need nothing from routing but a link-layer header.
@@ -53,7 +53,7 @@ impl<'s> Judge<'s> {
 
     /// Why XDP may not take the frames that arrive on a port.
     pub fn against_receiving(self, port: &Device) -> Option<Obstacle> {
-        let hides_tags = self.survey.of(port).hides_tags
+        let hides_tags = self.survey.of(port).tags == Tags::Hidden
             && (self.obeys_host() || !self.survey.tags_above(port).is_empty());
         self.against_xdp(port)
             .or_else(|| hides_tags.then_some(Obstacle::HiddenTags { is_veth: port.is("veth") }))

@@ -14,7 +14,7 @@ use nat64_common::policy::Role;
 use nat64_common::shortcut::{Duties, Mode};
 
 use super::plan;
-use super::survey::{Policy, Stack, Survey};
+use super::survey::{Policy, Stack, Survey, Tags};
 use crate::config::{Config, XdpMode};
 use crate::kernel::policy::Reach;
 use crate::kernel::{Device, Program};
@@ -138,7 +138,7 @@ impl FastPath {
             let sends = judge.against_sending(port).is_none();
             self.add(port, Duties::PORT, true);
             self.add(port, Duties::PORT_IN, receives);
-            self.add(port, Duties::REPORT_TAGS, receives && port.is("veth"));
+            self.add(port, Duties::REPORT_TAGS, receives && details.tags == Tags::Unexpected);
             self.add(port, Duties::PORT_OUT, sends);
             let limit = details.cpu_limit.filter(|_| sends && port.native_xdp.is_some());
             self.cpu_limit = self.cpu_limit.into_iter().chain(limit).min();
@@ -155,12 +155,19 @@ impl FastPath {
         *duties = duties.with(duty, wanted);
     }
 
+    /// Whether XDP takes frames from a port only because no tagged ones are expected there.
+    pub fn expects_no_tags(&self, ifindex: u32) -> bool {
+        self.duties.get(&ifindex).is_some_and(|duties| duties.has(Duties::REPORT_TAGS))
+    }
+
     /// Whether steering needs its stand-in addresses on some uplink.
     pub fn needs_stand_ins(&self) -> bool {
         self.duties.values().any(|duties| duties.has(Duties::FILTERED))
     }
 }
 
+/// A rule on any hook may turn connection tracking on for all packets, and a later one may then
+/// ask it about forwarded ones.
 fn is_firewall(policy: &Policy) -> bool {
-    matches!(policy, Policy::Nftables(reach) | Policy::LegacyIptables(reach) if reach.forwarded)
+    matches!(policy, Policy::Nftables(_) | Policy::LegacyIptables(_))
 }

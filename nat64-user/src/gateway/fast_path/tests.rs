@@ -111,7 +111,7 @@ fn xdp_belongs_on_the_lowest_devices() {
 #[test]
 fn the_status_says_xdp_only_where_xdp_may_carry() {
     let (firewall, new) = (|| Policy::Nftables(Reach::FORWARDED), |devices| Host::new(devices, ""));
-    let hides = |details: &mut Details| details.hides_tags = true;
+    let hides = |details: &mut Details| details.tags = Tags::Hidden;
     let bypassing = || Host::new(PLAIN, "bypass_host = true");
     for (host, expected) in [
         (new(PLAIN), "xdp true Direct, xdp true Direct"),

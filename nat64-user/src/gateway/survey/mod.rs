@@ -118,8 +118,7 @@ pub struct Details {
     pub cannot_send: Option<&'static str>,
     /// The first CPU from which its driver refuses XDP frames.
     pub cpu_limit: Option<u32>,
-    /// Whether a frame may reach XDP here without the VLAN tag that it has.
-    pub hides_tags: bool,
+    pub tags: Tags,
 }
 
 impl Details {
@@ -131,8 +130,19 @@ impl Details {
         xdp: XdpState::Free,
         cannot_send: None,
         cpu_limit: None,
-        hides_tags: false,
+        tags: Tags::Shown,
     };
+}
+
+/// Whether XDP sees the VLAN tags of the frames that arrive on a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tags {
+    /// It sees them all.
+    Shown,
+    /// It might not, but no tagged frame is expected to arrive.
+    Unexpected,
+    /// A frame may reach it without the tag that it has.
+    Hidden,
 }
 
 /// What runs on a TC hook.

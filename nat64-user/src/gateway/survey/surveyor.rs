@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use tokio::task::spawn_blocking;
 
-use super::{Details, HookState, Policy, Survey, XdpState};
+use super::{Details, HookState, Policy, Survey, Tags, XdpState};
 use crate::config::Config;
 use crate::gateway::plan;
 use crate::kernel::attach::Own;
@@ -86,7 +86,7 @@ impl Surveyor {
         }
         // What cannot be listed is taken to be there, which costs only speed.
         let found = [
-            Some(Policy::Nftables(nftables::reach().unwrap_or(Reach::ALL))),
+            nftables::reach().unwrap_or(Some(Reach::ALL)).map(Policy::Nftables),
             ipsec::has_policy().unwrap_or(true).then_some(Policy::Ipsec),
             rules::are_present().unwrap_or(true).then_some(Policy::RoutingRules),
             self.outranking.as_ref().and_then(|(_, route)| route.map(Policy::Route)),
@@ -118,9 +118,8 @@ impl Surveyor {
         let uplinks = config.gateway.outside.iter().map(|name| name.as_str());
         let strict = uplinks.filter(|name| sysctl::has_strict_reverse_path(name));
         survey.policies = self.announced.clone();
-        survey.policies.push(Policy::LegacyIptables(self.legacy.reach()));
+        survey.policies.extend(self.legacy.reach().map(Policy::LegacyIptables));
         survey.policies.extend(strict.map(|name| Policy::StrictReversePath(name.into())));
-        survey.policies.retain(|policy| policy.reach() != Reach::default());
         survey.checks_windows = conntrack::checks_windows();
 
         self.pppoe.extend(&survey.pppoe);
@@ -174,32 +173,68 @@ impl Surveyor {
             details.cpu_limit = egress::cpu_limit(device);
         }
         if details.xdp == XdpState::Current {
-            details.hides_tags = self.hides_tags(survey, device).await;
+            details.tags = self.tags(survey, device).await;
         }
         Ok(details)
     }
 
-    async fn hides_tags(&mut self, survey: &Survey, port: &Device) -> bool {
+    async fn tags(&mut self, survey: &Survey, port: &Device) -> Tags {
         let expected = survey.tags_above(port);
         if self.hidden_tags.contains(&port.index) {
-            return true;
+            return Tags::Hidden;
         }
-        if port.is("veth") {
-            // The peer hands its tags over beside the frame, unless told not to. Nearly no veth
-            // has any, so one is trusted until it is given VLANs or a hidden tag is seen.
-            let offload = |&tag: &u16| match tag {
-                SERVICE_TAG => "tx-vlan-stag-hw-insert",
-                _ => "tx-vlan-hw-insert",
-            };
-            return !expected.is_empty()
-                && (self.probe.peer_features(&self.netlink, port).await)
-                    .is_none_or(|peer| expected.iter().map(offload).any(|it| peer.contains(it)));
+        if !port.is("veth") {
+            return features(&port.name).map_or(Tags::Hidden, |on| of_card(port, &on, &expected));
         }
-        let Ok(features) = features(&port.name) else { return true };
-        let strips =
-            ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"].iter().any(|it| features.contains(*it));
-        let drops_all_tagged =
-            features.contains("rx-vlan-filter") && !port.promiscuous && expected.is_empty();
-        strips && !drops_all_tagged
+        // The peer hands its tags over beside the frame, unless told not to. Nearly no veth has
+        // any, so one is trusted until it is given VLANs or a hidden tag is seen.
+        let offload = |&tag: &u16| match tag {
+            SERVICE_TAG => "tx-vlan-stag-hw-insert",
+            _ => "tx-vlan-hw-insert",
+        };
+        let may_hide = !expected.is_empty()
+            && (self.probe.peer_features(&self.netlink, port).await)
+                .is_none_or(|peer| expected.iter().map(offload).any(|it| peer.contains(it)));
+        if may_hide { Tags::Hidden } else { Tags::Unexpected }
+    }
+}
+
+/// For a card with these offloads `on`. One that strips tags is trusted only while its own filter
+/// drops every tagged frame.
+fn of_card(card: &Device, on: &BTreeSet<String>, expected: &BTreeSet<u16>) -> Tags {
+    let kinds =
+        [["rx-vlan-hw-parse", "rx-vlan-filter"], ["rx-vlan-stag-hw-parse", "rx-vlan-stag-filter"]];
+    let mut stripped = kinds.iter().filter(|[strip, _]| on.contains(*strip)).peekable();
+    if stripped.peek().is_none() {
+        return Tags::Shown;
+    }
+    let filters = stripped.all(|[_, filter]| on.contains(*filter)) && !card.promiscuous;
+    if filters && expected.is_empty() { Tags::Unexpected } else { Tags::Hidden }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_card_that_strips_tags_is_trusted_only_while_it_drops_all_tagged_frames() {
+        for (offloads, promiscuous, vlans, expected) in [
+            ("rx-vlan-filter", true, &[0x8100][..], Tags::Shown),
+            ("rx-vlan-hw-parse rx-vlan-filter", false, &[], Tags::Unexpected),
+            ("rx-vlan-hw-parse rx-vlan-filter", true, &[], Tags::Hidden),
+            ("rx-vlan-hw-parse rx-vlan-filter", false, &[0x8100], Tags::Hidden),
+            ("rx-vlan-hw-parse", false, &[], Tags::Hidden),
+            ("rx-vlan-hw-parse rx-vlan-filter rx-vlan-stag-hw-parse", false, &[], Tags::Hidden),
+        ] {
+            let (card, on) = (
+                Device { promiscuous, ..Device::default() },
+                offloads.split(' ').map(String::from),
+            );
+            assert_eq!(
+                of_card(&card, &on.collect(), &vlans.iter().copied().collect()),
+                expected,
+                "{offloads}"
+            );
+        }
     }
 }

@@ -18,9 +18,9 @@ const LISTS: [(&str, Reach); 2] = [
 pub struct Tables([Option<File>; 2]);
 
 impl Tables {
-    /// What the tables can see. A list that cannot be read is taken to name some.
-    pub fn reach(&mut self) -> Reach {
-        let mut reach = Reach::default();
+    /// What the tables can see, if there are any. A list that cannot be read is taken to name some.
+    pub fn reach(&mut self) -> Option<Reach> {
+        let mut reach = None;
         for (file, (path, of_tables)) in self.0.iter_mut().zip(LISTS) {
             let opened = file.take().map_or_else(|| File::open(path), Ok);
             let has_tables = match opened {
@@ -33,7 +33,7 @@ impl Tables {
                 Err(error) => error.kind() != ErrorKind::NotFound,
             };
             if has_tables {
-                reach = reach.or(of_tables);
+                reach = Some(of_tables.or(reach.unwrap_or_default()));
             }
         }
         reach

@@ -16,15 +16,14 @@ const NFTA_CHAIN_POLICY: u16 = 5;
 const NFTA_CHAIN_USE: u16 = 6;
 const NFTA_HOOK_HOOKNUM: u16 = 1;
 
-/// What the rules can see.
-pub fn reach() -> io::Result<Reach> {
-    let mut reach = Reach::default();
+/// What the rules can see, if there are any.
+pub fn reach() -> io::Result<Option<Reach>> {
+    let mut reach = None;
     let Some(mut socket) = open_if_supported(netlink::NETFILTER)? else { return Ok(reach) };
-    match socket
-        .dump(GET_CHAIN, &[0; 4], |chain| reach = reach.or(of_chain(chain).unwrap_or_default()))
-    {
+    let add = |chain: &[u8]| reach = reach.into_iter().chain(of_chain(chain)).reduce(Reach::or);
+    match socket.dump(GET_CHAIN, &[0; 4], add) {
         // This kernel has no nftables.
-        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(reach),
+        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(None),
         listed => listed.map(|()| reach),
     }
 }
