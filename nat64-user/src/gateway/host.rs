@@ -323,9 +323,7 @@ fn require_xdp(config: &Config, survey: &Survey, statuses: &[InterfaceStatus]) -
     for stack in survey.stacks(config) {
         let has_xdp = stack.ports.iter().any(|port| survey.of(port).xdp == XdpState::Current);
         let status = statuses.iter().find(|status| status.name == stack.link.name);
-        if let Some(InterfaceStatus { name, reason, .. }) =
-            status.filter(|_| !has_xdp && !stack.ports.is_empty())
-        {
+        if let Some(InterfaceStatus { name, reason, .. }) = status.filter(|_| !has_xdp) {
             let reason = reason.as_deref().unwrap_or_default();
             bail!("XDP cannot run on {name}: {reason}; with xdp = \"auto\" the TC tier serves it");
         }

@@ -73,7 +73,9 @@ fn the_deb_translates_under_systemd_through_reload_restart_crash_and_upgrade() {
 
     let status = machine.run(&format!("cat /proc/{}/task/*/status", property(&machine, "MainPID")));
     let values = |key| status.lines().filter_map(move |line| line.strip_prefix(key)).map(str::trim);
-    assert!(values("CapPrm:").all(|set| set == KEPT || set == "0000000000000000"), "{status}");
+    // The thread for connection tracking has CAP_NET_ADMIN alone.
+    let allowed = [KEPT, "0000000000001000", "0000000000000000"];
+    assert!(values("CapPrm:").all(|set| allowed.contains(&set)), "{status}");
     assert!(values("Seccomp:").all(|mode| mode == "2"), "{status}");
     assert!(
         values("Uid:").count() > 1 && values("Uid:").all(|ids| !ids.starts_with("0\t")),
