@@ -30,7 +30,7 @@ fn steer(context: TcContext) -> Option<i32> {
     let policy = kernel.policy;
     let skb = Skb::new(context, policy);
     let link = policy.links.find(skb.ifindex())?;
-    if !link.role.is(Role::OUTSIDE.and(Role::HOST)) || skb.is_on_vlan() {
+    if skb.is_on_vlan() {
         return None;
     }
     if skb.ethertype() == Ethernet::ARP && link.role.is(Role::OUTSIDE) {

@@ -69,9 +69,13 @@ impl Subject {
         let Some(config) = loaded.or(in_use) else { return Ok(None) };
         config.warnings().iter().for_each(|warning| check.warning(warning, &edit));
         if running.is_none() {
-            let names = config.gateway.inside.iter().chain(&config.gateway.outside);
-            if let Err(error) = preflight::interfaces(names, &inventory) {
-                check.fault(error, &edit);
+            // An interface may come later, but a side that has none translates nothing.
+            let is_there = |name: &Interface| inventory.named(name.as_str()).is_some();
+            for side in [&config.gateway.inside, &config.gateway.outside] {
+                let names = side.iter().filter(|name| is_there(name) || !side.iter().any(is_there));
+                if let Err(error) = preflight::interfaces(names, &inventory) {
+                    check.fault(error, &edit);
+                }
             }
         }
         let plan = match Plan::new(&config, &inventory, tun.unwrap_or_default()) {

@@ -14,6 +14,11 @@ pub fn report(observer: &Observer, config: &Config, plan: &Plan, inventory: &Inv
         let links = plan.links.iter().filter(move |link| link.role.is(role));
         links.filter_map(|link| inventory.numbered(link.ifindex))
     };
+    let own = inventory.ipv4_addresses();
+    let is_usable = |block: &Block| {
+        let is_here = !block.is_shared() || own.iter().any(|&it| block.contains(it.into()));
+        block.ports.count() > 0 && is_here
+    };
     let conditions = [
         (devices(Role::INSIDE).next().is_some(), "no inside interface is there"),
         (
@@ -21,8 +26,13 @@ pub fn report(observer: &Observer, config: &Config, plan: &Plan, inventory: &Inv
             "no outside interface is there and up",
         ),
         (
-            plan.blocks.iter().any(|block| block.ports.count() > 0),
-            "the uplink has no IPv4 address; give it one, or configure a [[pool]]",
+            plan.blocks.iter().any(is_usable),
+            match config.pools.is_empty() {
+                true => "the uplink has no IPv4 address; give it one, or configure a [[pool]]",
+                false => {
+                    "the host has lost the pool's addresses; they are used again when it has them back"
+                }
+            },
         ),
     ];
     let problems: Vec<String> =

@@ -1,6 +1,7 @@
 //! Keeps the kernel in line with the configuration as either it or the host changes.
 
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use nat64_common::policy::{Block, Policy};
@@ -11,7 +12,7 @@ use super::fast_path::{FastPath, Places};
 use super::gatekeeper::{Due, Gatekeeper};
 use super::interfaces::Interfaces;
 use super::survey::{Survey, XdpState};
-use super::{Plan, cleanup, health, settle};
+use super::{Plan, cleanup, health, lost, plan, settle};
 use crate::config::{Config, XdpMode};
 use crate::kernel::routes::{self, Route};
 use crate::kernel::{Device, Inventory, Netlink, Program, Tun};
@@ -34,6 +35,8 @@ pub struct Host {
     pub has_surveyed: bool,
     /// The addresses that must not simply vanish: the pool, and those that are still draining.
     needed: Vec<Block>,
+    /// Since when the uplink's address has been waited for.
+    lost_since: Option<Instant>,
     /// The only places where our programs are; `None` while they may be anywhere.
     places: Option<Places>,
 }
@@ -70,6 +73,7 @@ impl Host {
             needed: earlier,
             survey: Survey::default(),
             has_surveyed: false,
+            lost_since: None,
             places: None,
         }
     }
@@ -82,7 +86,7 @@ impl Host {
     /// Gives tables that no attached program uses yet their policy and their static bindings.
     pub async fn prime(&mut self) -> Result<()> {
         let inventory = self.netlink.inventory().await.context("cannot list the interfaces")?;
-        let plan = self.plan(&self.config, &inventory)?;
+        let plan = self.plan(&self.config.clone(), &inventory)?;
         let policy = self.policy(&plan, &self.config)?;
         self.put_in_force(self.config.clone(), plan, policy, &inventory).await
     }
@@ -110,6 +114,13 @@ impl Host {
         }
         let mut survey = self.interfaces.surveyor.survey(&config).await?;
         let mut plan = self.plan(&config, &survey.inventory)?;
+        for &router in &survey.routers_in_pool {
+            // At the start there is no earlier survey.
+            let is_new =
+                config.pools != self.config.pools || self.survey.inventory.devices.is_empty();
+            ensure!(on_failure == OnFailure::CarryOn || !is_new, plan::covers_router(router));
+            plan.leave_out_router(router);
+        }
         if FastPath::new(&config, &survey).0.needs_stand_ins() {
             plan.route_stand_ins();
         }
@@ -151,8 +162,12 @@ impl Host {
         attached
     }
 
-    fn plan(&self, config: &Config, inventory: &Inventory) -> Result<Plan> {
-        let mut plan = Plan::new(config, inventory, tun(inventory)?.index)?;
+    fn plan(&mut self, config: &Config, inventory: &Inventory) -> Result<Plan> {
+        let since = self.lost_since.unwrap_or_else(Instant::now);
+        let lost = lost::addresses(config, inventory, &self.needed, since.elapsed());
+        // Only the uplink's address, with no `[[pool]]`, is ever given up.
+        self.lost_since = (config.pools.is_empty() && !lost.is_empty()).then_some(since);
+        let mut plan = Plan::with_lost(config, inventory, tun(inventory)?.index, &lost)?;
         plan.keep_draining(&self.needed, &inventory.ipv4_addresses());
         Ok(plan)
     }
@@ -233,7 +248,10 @@ impl Host {
     pub async fn poll(&mut self) -> Result<()> {
         let Interfaces { programs, surveyor, .. } = &mut self.interfaces;
         surveyor.hidden_tags.extend(programs.drain_hidden_tags());
-        if surveyor.has_changed(&self.config, &self.survey).await? {
+        // systemd-sysctl sets every interface's, and the kernel announces only some.
+        Tun::set_sysctls().context("cannot set up the TUN device")?;
+        let has_waited = self.lost_since.is_some_and(|since| since.elapsed() >= lost::GRACE);
+        if has_waited || surveyor.has_changed(&self.config, &self.survey).await? {
             self.keeper.ask_for(Due::SURVEY);
         }
         let tun = self.netlink.device(self.plan.tun, None).await?;
@@ -274,12 +292,14 @@ impl Host {
         };
         let new_guards = self.plan == Plan::default() || guards(&config) != guards(&self.config);
         let own = settle::own_addresses(inventory);
+        let (earlier, blocks) = (self.needed.clone(), plan.blocks.clone());
         spawn_blocking(move || {
             tables.publish(&policy)?;
             if new_guards {
                 settle::settle_sessions(&tables, &own);
             }
             let mut sweeper = lock(&sweeper);
+            settle::vacate_hosts_ports(&mut sweeper, &earlier, &blocks)?;
             // The policy is in force by now, so this is no reason to go back.
             if let Some(Err(error)) =
                 new_pool.then(|| settle::settle_bindings(&tables, &mut sweeper, &statics))

@@ -13,6 +13,7 @@ mod health;
 mod host;
 mod inherit;
 mod interfaces;
+mod lost;
 mod notify;
 mod plan;
 pub mod preflight;

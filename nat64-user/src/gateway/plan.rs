@@ -52,12 +52,22 @@ impl Plan {
 
     /// The plan for a host whose TUN device has the index `tun`.
     pub fn new(config: &Config, inventory: &Inventory, tun: u32) -> Result<Self> {
-        let uplink = uplink_address(config, inventory);
+        Self::with_lost(config, inventory, tun, &[])
+    }
+
+    /// [`Self::new`], with addresses that count as the host's own although it has `lost` them.
+    pub(super) fn with_lost(
+        config: &Config,
+        inventory: &Inventory,
+        tun: u32,
+        lost: &[Ipv4Addr],
+    ) -> Result<Self> {
+        let uplink = uplink_address(config, inventory).or(lost.first().copied());
         let pools = match (config.pools.as_slice(), uplink) {
             ([], Some(address)) => vec![config::Pool { addresses: address.into(), ports: None }],
             (pools, _) => pools.to_vec(),
         };
-        let own = inventory.ipv4_addresses();
+        let own = [&inventory.ipv4_addresses(), lost].concat();
         let all_own =
             |network: &Ipv4Net| network.prefix_len() == 32 && own.contains(&network.addr());
         let networks = pools.iter().map(|pool| pool.addresses).filter(|network| !all_own(network));
@@ -75,6 +85,11 @@ impl Plan {
         };
         plan.routes.sort_unstable();
         plan.routes.dedup();
+        let absent =
+            config.gateway.interfaces().filter(|name| inventory.named(name.as_str()).is_none());
+        plan.warnings.extend(absent.map(|name| {
+            format!("there is no interface {name} just now; it is served when it comes, unless the name is mistyped")
+        }));
 
         for binding in &config.statics {
             let address =
@@ -128,6 +143,27 @@ impl Plan {
                 self.routes.extend(Ipv4Subnets::new(first.into(), last.into(), 0).map(IpNet::from));
             }
         }
+    }
+
+    /// Takes the address of one of the host's routers out of the pool, so that no client is given
+    /// it and no ARP request for it is answered.
+    pub(super) fn leave_out_router(&mut self, router: Ipv4Addr) {
+        let split = |block: Block| {
+            let (first, at) = (block.first().bits(), router.to_bits());
+            let part =
+                |first, count| Block::new(Addr4::from_bits(first), count, block.ports, false);
+            match block.contains(router.into()) && !block.is_shared() {
+                true => vec![
+                    part(first, at - first),
+                    part(at.wrapping_add(1), block.count() - (at - first) - 1),
+                ],
+                false => vec![block],
+            }
+        };
+        self.blocks =
+            self.blocks.drain(..).flat_map(split).filter(|block| block.count() > 0).collect();
+        self.statics.retain(|binding| binding.pool != router.into());
+        self.warnings.push(format!("{}; meanwhile it is left out", covers_router(router)));
     }
 
     /// Adds the route that steering needs on an uplink that has other ingress filters.
@@ -227,6 +263,13 @@ impl Plan {
     }
 }
 
+/// What is wrong with a pool that has a router's address, and the fix.
+pub(super) fn covers_router(router: Ipv4Addr) -> String {
+    format!(
+        "the pool covers {router}, which is one of this host's routers; use addresses that no other host has"
+    )
+}
+
 fn prefixes(config: &Config) -> impl Iterator<Item = IpNet> {
     let prefixes = config.prefixes.iter().map(|entry| entry.prefix);
     prefixes.map(|prefix| Ipv6Net::new_assert(prefix.network(), prefix.length()).into())
@@ -261,7 +304,7 @@ fn link(config: &Config, device: &Device, tun: u32) -> Option<Link> {
 }
 
 /// The first IPv4 address of the first outside interface that has one.
-fn uplink_address(config: &Config, inventory: &Inventory) -> Option<Ipv4Addr> {
+pub(super) fn uplink_address(config: &Config, inventory: &Inventory) -> Option<Ipv4Addr> {
     let uplinks = config.gateway.outside.iter().filter_map(|name| inventory.named(name.as_str()));
     let addresses = uplinks.flat_map(|device| {
         inventory.addresses.iter().filter(|address| address.index == device.index)

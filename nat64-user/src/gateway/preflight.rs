@@ -15,20 +15,23 @@ pub fn privileges() -> Result<()> {
     Ok(())
 }
 
-/// Fails unless the host has the configured interfaces and forwards what arrives on them.
+/// Fails unless the configured interfaces that the host has can be used, and it forwards what
+/// arrives on them. The others are waited for.
 pub fn host(config: &Config, inventory: &Inventory) -> Result<()> {
     additions(&Config::new(Vec::new(), Vec::new()), config, inventory)
 }
 
-/// As [`host`], for what `new` adds to `old`: an interface that is away must not hold up a reload.
+/// As [`host`], for what `new` adds to `old`. It also fails if that would leave a side that has an
+/// interface with none, as a mistyped name would.
 pub fn additions(old: &Config, new: &Config, inventory: &Inventory) -> Result<()> {
-    let added = |side: fn(&Config) -> &Vec<Interface>| {
-        side(new).iter().filter(move |name| !side(old).contains(name))
-    };
-    let (inside, outside) =
-        (added(|config| &config.gateway.inside), added(|config| &config.gateway.outside));
-    interfaces(inside.chain(outside), inventory)?;
-    forwarding(new.gateway.outside.iter())
+    let is_there = |name: &Interface| inventory.named(name.as_str()).is_some();
+    let (old, new) = (&old.gateway, &new.gateway);
+    for (old, new) in [(&old.inside, &new.inside), (&old.outside, &new.outside)] {
+        let would_end = old.iter().any(is_there) && !new.iter().any(is_there);
+        let added = new.iter().filter(|name| !old.contains(name));
+        interfaces(added.filter(|name| would_end || is_there(name)), inventory)?;
+    }
+    forwarding(new.outside.iter())
 }
 
 /// Fails unless the host has these interfaces, and they get their own packets.

@@ -1,6 +1,7 @@
 //! Brings the tables in line with a new policy.
 
 use std::collections::HashSet;
+use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Result, bail};
@@ -9,6 +10,7 @@ use nat64_common::policy::{Block, Role};
 use nat64_common::state::{self, Binding, Life, Record};
 use nat64_common::time::Tick;
 use nat64_common::tuple::Tuple;
+use nat64_common::wire::Addr4;
 use tracing::info;
 
 use crate::kernel::Inventory;
@@ -52,6 +54,36 @@ pub fn settle_bindings(tables: &Tables, sweeper: &mut Sweeper, statics: &[Tuple]
         "there is no room for the static bindings of {}; raise sessions.max",
         addresses.join(", ")
     )
+}
+
+/// Ends the bindings whose address has become the host's own since the `earlier` pool, and whose
+/// port the pool no longer has. The host's own connections could be given it.
+pub fn vacate_hosts_ports(
+    sweeper: &mut Sweeper,
+    earlier: &[Block],
+    blocks: &[Block],
+) -> io::Result<()> {
+    let was_routed =
+        |address: Addr4| earlier.iter().any(|it| !it.is_shared() && it.contains(address));
+    let addresses =
+        |block: &Block| (block.first().bits()..).take(block.count() as usize).map(Addr4::from_bits);
+    let taken = |block: &&Block| {
+        block.is_shared() && block.ports.count() > 0 && addresses(block).any(was_routed)
+    };
+    let taken: Vec<&Block> = blocks.iter().filter(taken).collect();
+    if taken.is_empty() {
+        return Ok(());
+    }
+    let ended = sweeper.evict(|binding| {
+        let Tuple { pool, pool_port, .. } = binding.tuple();
+        let is_hosts =
+            |block: &&Block| block.contains(pool) && !block.ports.contains(pool_port.get());
+        taken.iter().any(is_hosts) && was_routed(pool) && !binding.is_pinned(Tick::NEVER)
+    })?;
+    if ended > 0 {
+        info!("ended {ended} bindings on ports that the host now needs for itself");
+    }
+    Ok(())
 }
 
 /// The host's addresses, which need not be among the clients.

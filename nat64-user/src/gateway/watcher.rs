@@ -10,6 +10,7 @@ use nat64_common::time::Lifetime;
 
 use super::gatekeeper::{Due, Gatekeeper};
 use crate::kernel::announcements::{Announcements, Change};
+use crate::kernel::route_listing::Conflicts;
 use crate::kernel::{clock, policy, raw};
 use crate::state::{Outdated, Tables};
 use crate::sync::lock;
@@ -93,7 +94,7 @@ impl Reaction {
             Change::Rule => self.close_for_rules = true,
             Change::Route(route) => {
                 self.due.survey |= route.is_ours();
-                if ours.iter().any(|&network| route.outranks(network)) {
+                if Conflicts::arise_from(route, ours) {
                     (self.close_for_rules, self.due.routes) = (true, true);
                 }
                 if let Some(network) = route.network() {

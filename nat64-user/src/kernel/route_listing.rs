@@ -1,6 +1,7 @@
 //! Routes as the kernel lists and announces them, read no further than needed: a table may hold
 //! the whole Internet.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -11,6 +12,7 @@ use super::routes;
 
 /// The length of `struct rtmsg`.
 const HEADER_LENGTH: usize = 12;
+const NEXT_HOP_LENGTH: usize = 8;
 const RTAX_LOCK: u16 = 1;
 const RTAX_MTU: u16 = 2;
 /// The metric of an IPv6 route that is added without one.
@@ -52,7 +54,7 @@ impl<'m> Listed<'m> {
 
     /// Whether it takes packets from the gateway's route for `ours`. Steering sees to the host's
     /// own IPv4 addresses.
-    pub fn outranks(self, ours: IpNet) -> bool {
+    fn outranks(self, ours: IpNet) -> bool {
         let Some(network) = self.network().filter(|network| ours.contains(network)) else {
             return false;
         };
@@ -62,6 +64,25 @@ impl<'m> Listed<'m> {
         !self.is_ours()
             && is_preferred
             && (table == libc::RT_TABLE_MAIN || (table == libc::RT_TABLE_LOCAL && !is_ipv4))
+    }
+
+    /// Its IPv4 routers that lie in one of `networks`.
+    fn routers_in(self, networks: &[IpNet]) -> Vec<Ipv4Addr> {
+        let mut lists = vec![self.attributes];
+        // Each `struct rtnexthop` begins with its length, and is followed by its attributes.
+        let mut hops = attribute(self.attributes, libc::RTA_MULTIPATH).unwrap_or_default();
+        while let Some(length) =
+            hops.first_chunk().map(|bytes| usize::from(u16::from_ne_bytes(*bytes)))
+            && let Some(attributes) = hops.get(NEXT_HOP_LENGTH..length)
+        {
+            lists.push(attributes);
+            hops = hops.get(length.next_multiple_of(4)..).unwrap_or_default();
+        }
+        let router =
+            |list| attribute(list, libc::RTA_GATEWAY)?.try_into().ok().map(Ipv4Addr::from_octets);
+        let is_covered =
+            |router: &Ipv4Addr| networks.iter().any(|it| it.contains(&IpAddr::V4(*router)));
+        lists.into_iter().filter_map(router).filter(is_covered).collect()
     }
 
     /// Its MTU, if it has one without locking it.
@@ -82,17 +103,38 @@ pub fn list(family: libc::c_int, mut visit: impl FnMut(Listed<'_>)) -> io::Resul
     })
 }
 
-/// The destination of a route that takes packets from the gateway's routes for `networks`.
-pub fn find_outranking(networks: &[IpNet]) -> io::Result<Option<IpNet>> {
-    let mut found = None;
-    for family in [libc::AF_INET6, libc::AF_INET] {
-        if networks.iter().any(|ours| ours.addr().is_ipv4() == (family == libc::AF_INET)) {
-            list(family, |route| {
-                if found.is_none() && networks.iter().any(|&ours| route.outranks(ours)) {
-                    found = route.network();
-                }
-            })?;
+/// Where the host's routes meet the gateway's networks.
+#[derive(Clone, Debug, Default)]
+pub struct Conflicts {
+    /// The destination of a route that takes packets from one of the gateway's.
+    pub outranking: Option<IpNet>,
+    /// The routers whose addresses lie in the pool.
+    pub routers: BTreeSet<Ipv4Addr>,
+}
+
+impl Conflicts {
+    /// Lists the routes of the families of `networks`.
+    pub fn find(networks: &[IpNet]) -> io::Result<Self> {
+        let mut found = Self::default();
+        for family in [libc::AF_INET6, libc::AF_INET] {
+            if networks.iter().any(|ours| ours.addr().is_ipv4() == (family == libc::AF_INET)) {
+                list(family, |route| found.add(route, networks))?;
+            }
         }
+        Ok(found)
     }
-    Ok(found)
+
+    /// Whether one route has any.
+    pub fn arise_from(route: Listed<'_>, networks: &[IpNet]) -> bool {
+        let mut found = Self::default();
+        found.add(route, networks);
+        found.outranking.is_some() || !found.routers.is_empty()
+    }
+
+    fn add(&mut self, route: Listed<'_>, networks: &[IpNet]) {
+        if self.outranking.is_none() && networks.iter().any(|&ours| route.outranks(ours)) {
+            self.outranking = route.network();
+        }
+        self.routers.extend(route.routers_in(networks));
+    }
 }

@@ -18,11 +18,18 @@ fn assert_refused(lab: &Lab, config: &str, cause_and_fix: &[&str]) {
 }
 
 #[test]
-fn a_bad_configuration_or_a_missing_interface_is_refused() {
+fn a_bad_configuration_is_refused() {
     let lab = Lab::new(Offloads::Stock);
     assert_refused(&lab, &Lab::config("xpd = \"off\"", ""), &["nat64.toml, line 4", "`xdp`"]);
-    let config = Lab::config("", "").replace("wan0", "wan7");
-    assert_refused(&lab, &config, &["no interface wan7", "lan0, wan0"]);
+}
+
+#[test]
+fn a_pool_that_covers_a_router_is_refused() {
+    let lab = Lab::new(Offloads::Stock);
+    let pool = |network| config_without_pool("", &format!("[[pool]]\naddresses = '{network}'"));
+    assert_refused(&lab, &pool("198.51.100.2/31"), &["covers 198.51.100.2", "routers"]);
+    lab.gateway.run("ip route add 192.0.2.0/24 nexthop via 198.51.100.2 nexthop via 198.51.100.66");
+    assert_refused(&lab, &pool("198.51.100.64/30"), &["covers 198.51.100.66"]);
 }
 
 #[test]

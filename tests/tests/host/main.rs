@@ -1,9 +1,11 @@
 //! Real routers: the host's policy holds in every tier, and XDP runs over stacked links.
 
+mod addresses;
 mod differential;
 mod dns;
 mod firewall;
 mod flow;
+mod in_passing;
 mod ipsec;
 mod routing;
 mod stacks;

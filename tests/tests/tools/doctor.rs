@@ -111,10 +111,6 @@ fn it_mends_forwarding_and_the_reverse_path_filter() {
             ("sysctl net.ipv4.conf.wan0.forwarding=0", &[("fault", "forwarding", "IPv4")]),
             ("sysctl net.ipv6.conf.all.forwarding=0", &[("fault", "forwarding", "IPv6")]),
             (
-                "sysctl net.ipv4.conf.nat64-tun.rp_filter=1",
-                &[("fault", "rp_filter", "nat64-tun/rp_filter")],
-            ),
-            (
                 "sysctl net.ipv4.ip_local_port_range='20000 65000'",
                 &[("warning", "ports", "20000-65000")],
             ),
@@ -349,9 +345,11 @@ fn it_works_without_a_gateway_a_file_or_root() {
         let troubles = troubles(&gateway, &file);
         troubles.iter().map(|it| format!("{} {}\n", it["level"], it["message"])).collect::<String>()
     };
+    // A running daemon would put it back.
+    lab.gateway.sysctl("net/ipv4/conf/nat64-tun/rp_filter", "1");
     assert_mentions(
         &messages(&Lab::config("", "")),
-        &["fault", "the programs of one are in the kernel"],
+        &["fault", "the programs of one are in the kernel", "nat64-tun/rp_filter"],
     );
     gateway.cli("cleanup");
     let before = Settings::of(&lab.gateway);

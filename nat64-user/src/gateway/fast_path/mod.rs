@@ -125,13 +125,12 @@ impl FastPath {
 
     fn assign_duties(&mut self, judge: Judge<'_>, stack: &Stack<'_>) {
         let link = stack.link;
-        let is_uplink = plan::role(judge.config, &link.name).is(Role::OUTSIDE);
         self.add(link, Duties::LINK_IN, judge.against_beginning(link).is_none());
         self.add(link, Duties::LINK_OUT, judge.against_ending(link).is_none());
         self.add(link, Duties::FROM_PORTS, judge.against_skipping_up(stack).is_none());
         let has_exit = stack.ports.iter().any(|port| judge.against_sending(port).is_none());
         self.add(link, Duties::TO_PORTS, has_exit && judge.against_skipping_down(stack).is_none());
-        self.add(link, Duties::FILTERED, is_uplink && judge.ingress_filter(link).is_some());
+        self.add(link, Duties::FILTERED, judge.ingress_filter(link).is_some());
         for port in &stack.ports {
             let details = judge.survey.of(port);
             let receives = judge.against_receiving(port).or(missing(&details.ingress)).is_none();

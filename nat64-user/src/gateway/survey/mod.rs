@@ -4,6 +4,7 @@ mod stack;
 mod surveyor;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 use std::{fmt, fs};
 
 use ipnet::IpNet;
@@ -24,6 +25,8 @@ pub struct Survey {
     pub policies: Vec<Policy>,
     /// Whether connection tracking would find a TCP segment invalid after missing some.
     pub checks_windows: bool,
+    /// The routers whose addresses the configured pool covers.
+    pub routers_in_pool: BTreeSet<Ipv4Addr>,
     /// The devices that carry a PPPoE session, or have since the last reload.
     pub pppoe: BTreeSet<u32>,
     /// More about the configured interfaces and all that is under them, by index.

@@ -12,8 +12,9 @@ use crate::gateway::plan;
 use crate::kernel::attach::Own;
 use crate::kernel::egress::{self, Probe};
 use crate::kernel::policy::{Reach, ipsec, legacy, nftables, rules};
+use crate::kernel::route_listing::Conflicts;
 use crate::kernel::traffic_control::{Attached, Hook, Qdiscs};
-use crate::kernel::{Device, Netlink, Program, conntrack, features, route_listing, sysctl};
+use crate::kernel::{Device, Netlink, Program, conntrack, features, sysctl};
 
 const SERVICE_TAG: u16 = libc::ETH_P_8021AD as u16;
 
@@ -28,8 +29,8 @@ pub struct Surveyor {
     pub own: Own,
     /// The policy whose changes the kernel announces.
     announced: Vec<Policy>,
-    /// The gateway's networks, and the route that outranked them when the routes were last listed.
-    outranking: Option<(Vec<IpNet>, Option<IpNet>)>,
+    /// The gateway's networks, and their conflicts when the routes were last listed.
+    conflicts: Option<(Vec<IpNet>, Conflicts)>,
     pppoe: BTreeSet<u32>,
     /// The ports on which a frame has arrived with a tag that XDP did not see.
     pub hidden_tags: BTreeSet<u32>,
@@ -50,7 +51,7 @@ impl Surveyor {
             current,
             own: Own::default(),
             announced: Vec::new(),
-            outranking: None,
+            conflicts: None,
             pppoe: BTreeSet::new(),
             hidden_tags: BTreeSet::new(),
             refusals: HashMap::new(),
@@ -62,11 +63,12 @@ impl Surveyor {
         self.refusals.clear();
         self.hidden_tags.clear();
         self.pppoe.clear();
+        self.conflicts.take_if(|(_, found)| !found.routers.is_empty());
     }
 
     /// Has the next survey list the routes again, which takes seconds on a full table.
     pub fn forget_routes(&mut self) {
-        self.outranking = None;
+        self.conflicts = None;
     }
 
     /// The host now, as far as it matters to `config`.
@@ -80,20 +82,22 @@ impl Surveyor {
         });
 
         let networks = plan::configured_networks(config);
-        if self.outranking.as_ref().is_none_or(|(listed_for, _)| *listed_for != networks) {
-            let find = move || route_listing::find_outranking(&networks).map(|it| (networks, it));
-            self.outranking = Some(spawn_blocking(find).await?.context("cannot list the routes")?);
+        if self.conflicts.as_ref().is_none_or(|(listed_for, _)| *listed_for != networks) {
+            let find = move || Conflicts::find(&networks).map(|it| (networks, it));
+            self.conflicts = Some(spawn_blocking(find).await?.context("cannot list the routes")?);
         }
+        let conflicts = self.conflicts.as_ref().map(|(_, found)| found.clone()).unwrap_or_default();
         // What cannot be listed is taken to be there, which costs only speed.
         let found = [
             nftables::reach().unwrap_or(Some(Reach::ALL)).map(Policy::Nftables),
             ipsec::has_policy().unwrap_or(true).then_some(Policy::Ipsec),
             rules::are_present().unwrap_or(true).then_some(Policy::RoutingRules),
-            self.outranking.as_ref().and_then(|(_, route)| route.map(Policy::Route)),
+            conflicts.outranking.map(Policy::Route),
         ];
         self.announced = found.into_iter().flatten().collect();
 
-        let mut survey = Survey::of_stacking(inventory);
+        let mut survey =
+            Survey { routers_in_pool: conflicts.routers, ..Survey::of_stacking(inventory) };
         let qdiscs = Qdiscs::list().context("cannot list the queueing disciplines")?;
         self.complete(config, &mut survey, qdiscs).await?;
         Ok(survey)
