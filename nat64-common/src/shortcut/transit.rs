@@ -113,6 +113,7 @@ impl Notes {
 }
 
 /// The record of one packet on its way through the host.
+#[derive(Default)]
 #[repr(C)]
 pub struct Transit {
     state: Word64,
@@ -121,12 +122,6 @@ pub struct Transit {
 
 // SAFETY: only the holder of the `Claim` reaches the notes.
 unsafe impl Sync for Transit {}
-
-impl Default for Transit {
-    fn default() -> Self {
-        Self { state: Word64::default(), notes: UnsafeCell::default() }
-    }
-}
 
 impl Transit {
     /// How many there are. A new packet takes one at random, so that some of the packets in a

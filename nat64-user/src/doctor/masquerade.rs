@@ -9,7 +9,7 @@ use super::finding::Check;
 use super::nftables::{Action, Chain, Packet, Rule, Ruleset};
 use super::ports::beside;
 use super::subject::Subject;
-use crate::config::{PortSpan, Value};
+use crate::config::{PortSpan, Value, XdpMode};
 use crate::kernel::Tun;
 use crate::text::shell_word;
 
@@ -90,6 +90,9 @@ fn rewrites(subject: &Subject, block: &Block, chain: &Chain, rule: &Rule, check:
         (true, Some(_)) => (true, "changes their ports, so replies miss their bindings"),
         (false, _) if subject.bypasses_host() => {
             (true, "misses those in XDP, so a flow's source depends on its tier")
+        }
+        (false, _) if subject.config.gateway.xdp != XdpMode::Off => {
+            (false, "keeps their flows off the fast path")
         }
         (false, _) => return check.ok(format_args!("{rule} translates the pool once more")),
     };

@@ -254,7 +254,7 @@ impl Programs {
     pub fn set_duties(&mut self, ifindex: u32, duties: Duties) -> Result<(), MapError> {
         match duties {
             // It fails only if the device had none.
-            Duties::NONE => Ok(self.duties.remove(&ifindex).unwrap_or(())),
+            Duties::NONE => self.duties.remove(&ifindex).or(Ok(())),
             _ => self.duties.insert(ifindex, Plain(duties), 0),
         }
     }

@@ -240,11 +240,12 @@ fn it_names_the_masquerade_rule_to_change() {
             ),
         ],
     );
-    mends(
-        &lab,
-        &start(&lab, ""),
-        &[(&nft("masquerade"), &[("fault", "masquerade", "depends on its tier")])],
-    );
+    for (keys, finding) in [
+        ("", ("warning", "masquerade", "off the fast path")),
+        ("bypass_host = true", ("fault", "masquerade", "depends on its tier")),
+    ] {
+        mends(&lab, &start(&lab, keys), &[(&nft("masquerade"), &[finding])]);
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Looks at the host.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, Result};
@@ -134,9 +135,9 @@ impl Surveyor {
         let loopback = inventory.devices.iter().filter(|device| device.loopback);
         let mut details = BTreeMap::new();
         for device in stacks.iter().flat_map(|stack| stack.devices()).chain(loopback) {
-            if !details.contains_key(&device.index) {
+            if let Entry::Vacant(place) = details.entry(device.index) {
                 let qdiscs = qdiscs.remove(&device.index).unwrap_or_default();
-                details.insert(device.index, self.details(survey, device, qdiscs).await?);
+                place.insert(self.details(survey, device, qdiscs).await?);
             }
         }
         survey.details = details;
