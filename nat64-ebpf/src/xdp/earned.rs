@@ -13,7 +13,7 @@ use nat64_common::trace::Verdict;
 use nat64_common::wire::Bytes;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
 
-use super::read::{Arrival, Reading};
+use super::read::Reading;
 use super::{UNDECIDED, action, short};
 use crate::frame::{Ethernet, Frame};
 use crate::kernel::Kernel;
@@ -85,13 +85,11 @@ fn take_shortcut(context: *mut xdp_md) -> u32 {
     code
 }
 
-/// Traces the outcome, unless the long way will.
+/// Traces the outcome for a packet that has a session.
 #[inline(always)]
 fn note(kernel: &Kernel, context: *mut xdp_md, code: u32) {
-    let frame = Frame::new(XdpContext::new(context));
     let verdict = match code {
         UNDECIDED => return,
-        NO_SHORTCUT if Arrival::for_fib(&frame, kernel, maps::now()).is_some() => return,
         NO_SHORTCUT | XDP_PASS => Verdict::Passed(Detour::NoShortcut),
         XDP_REDIRECT => Verdict::Translated,
         _ => Verdict::Dropped(Reason::KernelRefused),

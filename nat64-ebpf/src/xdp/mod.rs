@@ -11,11 +11,11 @@ use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
 use aya_ebpf::programs::XdpContext;
 use nat64_common::next_hop::NextHop;
 use nat64_common::reason::Detour;
-use nat64_common::state::Memory;
+use nat64_common::state::Header;
 use nat64_common::trace::Verdict;
 
 use crate::kernel::Kernel;
-use crate::maps::EGRESS;
+use crate::maps::{EGRESS, HEADER};
 use crate::verdict::count_drop;
 
 /// In place of an action: the packet needs the long way.
@@ -26,8 +26,8 @@ const TRY_SHORTCUT: u32 = u32::MAX - 1;
 /// Each step has a stack frame of its own, and together they would not fit.
 #[inline(always)]
 pub fn run(context: XdpContext) -> u32 {
-    let Some(kernel) = Kernel::get().filter(may_send) else { return XDP_PASS };
-    let action = match kernel.header().gate.no_fib.get() {
+    let Some(header) = HEADER.get(0).filter(|header| may_send(header)) else { return XDP_PASS };
+    let action = match header.gate.no_fib.get() {
         u64::MAX => TRY_SHORTCUT,
         _ => short::nat64_short_way(context.ctx),
     };
@@ -44,8 +44,8 @@ pub fn run(context: XdpContext) -> u32 {
 /// Whether every driver takes XDP frames from this CPU. Some have a queue for each CPU up to their
 /// channel count, and lose the other CPUs' frames in silence.
 #[inline(always)]
-fn may_send(kernel: &Kernel) -> bool {
-    let cpus = kernel.header().gate.xdp_cpus.get();
+fn may_send(header: &Header) -> bool {
+    let cpus = header.gate.xdp_cpus.get();
     // SAFETY: the helper has no preconditions.
     cpus == 0 || unsafe { bpf_get_smp_processor_id() } < cpus
 }

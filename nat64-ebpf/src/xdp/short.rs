@@ -32,8 +32,9 @@ pub extern "C" fn nat64_short_way(context: *mut xdp_md) -> u32 {
     let frame = Frame::new(XdpContext::new(context));
     let action = maps::per_cpu(|cpu| {
         let now = now(kernel, &mut cpu.pulse);
-        match Arrival::for_fib(&frame, kernel, now).filter(|_| !trace::is_on(kernel)) {
+        match Arrival::for_fib(&frame, kernel, now) {
             None => Some(TRY_SHORTCUT),
+            Some(_) if trace::is_on(kernel) => None,
             Some(Arrival { role, direction: Outbound, .. }) => {
                 translate(frame, kernel, cpu, Reading::new(role, now), Outbound)
             }

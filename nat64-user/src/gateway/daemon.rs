@@ -70,6 +70,7 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
     tokio::spawn(control::serve(UnixListener::from_std(control)?, daemon.observer.clone(), sender));
     info!("translating {}", daemon.observer.status().prefixes.join(", "));
     notify::ready();
+    release_freed_memory();
 
     let (mut steps, mut step) = (interval(STEP), 0_u32);
     steps.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -95,6 +96,15 @@ pub async fn run(config: Config, source: Option<Source>, folder: &StateDir) -> R
     };
     notify::stopping();
     daemon.stop(on_stop).await
+}
+
+/// Loading the programs takes megabytes, which glibc would keep for the daemon's whole life.
+fn release_freed_memory() {
+    // SAFETY: the call has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
 
 fn limits(config: &Config) -> Limits {

@@ -26,9 +26,11 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 /// about 1% of a core; and a tenth of that while it frees places in a nearly full table.
 const REST: u32 = 100;
 /// The least time between searches for the sessions that a change of routes concerns.
-const FORGET_INTERVAL: Duration = Duration::from_millis(250);
+const FORGET_INTERVAL: Duration = Duration::from_millis(400);
 /// A search is followed by a rest at least this many times as long.
 const FORGET_REST: u32 = 10;
+/// Announcements of routes are gathered for this long before their MTUs are read.
+const MTU_INTERVAL: Duration = Duration::from_millis(50);
 const NONE: Capabilities = Capabilities::empty();
 
 /// Threads that are stopped and joined when this is dropped.
@@ -74,6 +76,7 @@ impl Threads {
             while !stop.load(Ordering::Relaxed) {
                 mtu.wait().context("cannot follow the routes")?;
                 publish(&mtu, &tables);
+                thread::park_timeout(MTU_INTERVAL);
             }
             Ok(())
         })?;
