@@ -92,16 +92,19 @@ fn new_sessions(bench: &Bench, report: &mut Report) -> Result<()> {
 /// The rate is by the clock, so that it also pays for the daemon's work.
 fn changing_routes(bench: &Bench, report: &mut Report, site: Site, place: &str) -> Result<()> {
     const SESSIONS: u32 = 100_000;
-    const TURN: Duration = Duration::from_millis(600);
+    // As long as the daemon takes to act on a change, so that each turn pays for that once.
+    const TURN: Duration = Duration::from_millis(400);
     let mut rig = Rig::pinned_at(bench, site, Nat64, &config(POOL, "", ""))?;
     rig.open(Load { flows: SESSIONS, ..Load::SMALL })?;
     let (load, host) = (
         Load { order: shared::RANDOM, flows: SESSIONS, ..Load::SMALL },
         rig.started.lab.gateway.clone(),
     );
-    let samples = interleave(bench.rounds, &mut [false, true], |&mut changes, _| {
-        // The daemon is done with the last turn's changes by then.
-        rig.steady(load, TURN)?;
+    let samples = interleave(2 * bench.rounds + 1, &mut [false, true], |&mut changes, _| {
+        if !changes {
+            // The daemon is done with the last turn's changes by then.
+            rig.steady(load, 3 * TURN / 2)?;
+        }
         let stop = AtomicBool::new(false);
         thread::scope(|scope| {
             let changer = changes.then(|| scope.spawn(|| change_routes(&host, &stop, 4 * TURN)));
