@@ -114,3 +114,11 @@ pub fn describe(name: &Name, kind: RecordType) -> String {
         _ => format!("{} {kind}", name.to_ascii()),
     }
 }
+
+/// A name in wire form, and then each of its ancestors up to the root.
+pub fn ancestry(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::successors(Some(name), |name| match name.split_first()? {
+        (0, _) => None,
+        (&length, rest) => rest.get(length.into()..),
+    })
+}

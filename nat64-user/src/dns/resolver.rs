@@ -41,7 +41,7 @@ impl Resolver {
     }
 
     /// Answers `question` as a recursive resolver would that is asked with `flags`: with CD, or
-    /// without a validator, they go upstream as they are and the answer is not secure.
+    /// without a validator, the answer is as the upstream gives it, and is not secure.
     pub async fn resolve(&self, question: &Query, flags: Flags) -> Result<Answer, Failure> {
         self.resolve_while(question, flags, &Budget::default(), |_| true).await
     }
@@ -99,6 +99,8 @@ impl Resolver {
                 validated::ask(validator, &self.upstreams, question, within, budget).await
             }
             None => {
+                // Without DO, a compact denial would come with no sign that the name does not exist.
+                let flags = Flags { dnssec_ok: flags.dnssec_ok || self.validates(), ..flags };
                 let response = self.upstreams.ask_within(question, flags, budget).await?;
                 let answer = Answer::new(question, response)?.cut(within);
                 let unfinished = answer.is_unfinished();

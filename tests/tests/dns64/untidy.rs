@@ -97,6 +97,7 @@ fn compact_denial_is_nxdomain_for_a_client_without_do() {
         "nothing.compact.example AAAA => NXDOMAIN ad
         nothing.compact.example TXT => NXDOMAIN ad
         nothing.compact.example AAAA +dnssec => NOERROR ad
+        nothing.compact.example AAAA +cdflag => NXDOMAIN
         dangling.compact.example A => NXDOMAIN ad, CNAME nothing.compact.example.
         empty.compact.example AAAA => NOERROR ad
         v4.compact.example AAAA +dnssec => NOERROR ad, $64

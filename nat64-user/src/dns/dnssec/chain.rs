@@ -14,7 +14,7 @@ use super::key::Key;
 use super::{Authority, KeySource, Security, Validation, Zone};
 use crate::dns::budget::Work;
 use crate::dns::failure::Defect;
-use crate::dns::{Answer, ExtendedError, Failure, RrSet};
+use crate::dns::{Answer, ExtendedError, Failure, RrSet, opaque};
 
 /// For how many seconds a broken link is remembered (RFC 9520 section 3.4), and one that could
 /// not be fetched.
@@ -53,9 +53,10 @@ impl<S: KeySource> Validation<'_, S> {
         anchor: &Name,
         name: &Name,
     ) -> Result<Option<Arc<Zone>>, Failure> {
-        let mut zone = None;
+        let (wire, mut zone) = (opaque::canonical_name(name), None);
         for labels in anchor.iter().len()..=name.iter().len() {
-            match self.cut(zone.as_deref(), &name.trim_to(labels)).await? {
+            let key = opaque::ancestry(&wire).nth(name.iter().len() - labels).unwrap_or_default();
+            match self.cut(zone.as_deref(), key, || name.trim_to(labels)).await? {
                 Cut::Signed(child) => zone = Some(child),
                 Cut::Unsigned => return Ok(None),
                 Cut::None => {}
@@ -65,16 +66,21 @@ impl<S: KeySource> Validation<'_, S> {
         Ok(zone)
     }
 
-    /// What starts at `name`, which is an anchor if it has no `parent`.
-    async fn cut(&self, parent: Option<&Zone>, name: &Name) -> Result<Cut, Failure> {
+    /// What starts at the `name` whose canonical form is `key`. It is an anchor if it has no `parent`.
+    async fn cut(
+        &self,
+        parent: Option<&Zone>,
+        key: &[u8],
+        name: impl Fn() -> Name,
+    ) -> Result<Cut, Failure> {
         // If the query that was fetching the link could not pay for it, this one tries.
         loop {
-            self.checker.budget.spend(Work::Bytes(name.len()))?;
+            self.checker.budget.spend(Work::Bytes(key.len()))?;
             let is_dated = self.checker.time.is_known();
             let fresh = |link: &Link| {
                 (Instant::now() < link.until && link.is_dated == is_dated).then(|| link.clone())
             };
-            let known = self.validator.links.get(name, fresh);
+            let known = self.validator.links.get(key, fresh);
             let link = match (known, self.source.only()) {
                 (Some(link), None) => Some(link),
                 (Some(link), Some(place))
@@ -85,11 +91,12 @@ impl<S: KeySource> Validation<'_, S> {
                 // What is broken with one upstream may be whole with another.
                 (known, Some(place)) => {
                     let tried = known.into_iter().flat_map(|link| link.broken_with).chain([place]);
-                    Box::pin(self.fetch(parent, name, tried.collect())).await
+                    Box::pin(self.fetch(parent, &name(), tried.collect())).await
                 }
                 (None, None) => {
-                    let fetch = || Box::pin(self.fetch(parent, name, Vec::new()));
-                    self.validator.fetching.join(name, fetch).await
+                    let name = &name();
+                    let fetch = || self.fetch(parent, name, Vec::new());
+                    Box::pin(self.validator.fetching.join(name, fetch)).await
                 }
             };
             if let Some(link) = link.filter(|link| link.is_dated == is_dated) {
@@ -122,7 +129,8 @@ impl<S: KeySource> Validation<'_, S> {
         let until = Instant::now() + Duration::from_secs(ttl.into());
         let is_dated = self.checker.time.is_known();
         let link = Link { cut: found.map(|(cut, _)| cut), until, is_dated, broken_with };
-        self.validator.links.insert(name.clone(), link.clone(), bytes + 2 * name.len());
+        let key = opaque::canonical_name(name).into();
+        self.validator.links.insert(key, link.clone(), bytes + 2 * name.len());
         Some(link)
     }
 

@@ -15,6 +15,7 @@ mod signature;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -30,7 +31,9 @@ use signature::{Checker, Verified, Zone};
 
 use super::failure::Defect;
 use super::upstream::Only;
-use super::{Answer, Budget, ExtendedError, Failure, Flags, Flights, RrSet, Store, Upstreams};
+use super::{
+    Answer, Budget, ExtendedError, Failure, Flags, Flights, RrSet, Store, Upstreams, opaque,
+};
 
 /// The memory for zones' keys, and for signatures known to be good.
 const LINK_BYTES: usize = 4 << 20;
@@ -73,8 +76,9 @@ impl KeySource for Upstreams {
 /// Validates answers, and remembers the keys that it has proven.
 pub struct Validator {
     anchors: Anchors,
-    exempt: Vec<Name>,
-    links: Store<Name, Link>,
+    /// These and the keys of `links` are names in canonical form, whose ancestors are their tails.
+    exempt: HashSet<Box<[u8]>>,
+    links: Store<Box<[u8]>, Link>,
     /// A query whose budget ends on the way gives no link.
     fetching: Flights<Name, Option<Link>>,
     verified: Verified,
@@ -95,7 +99,7 @@ impl Validator {
         let (links, verified) = (Store::new(LINK_BYTES), Store::new(VERIFIED_BYTES));
         Self {
             anchors,
-            exempt,
+            exempt: exempt.iter().map(|name| opaque::canonical_name(name).into()).collect(),
             links,
             fetching: Flights::default(),
             verified,
@@ -135,8 +139,11 @@ impl Validator {
     /// The anchor from which `name` is validated, if it is.
     pub(crate) fn anchor(&self, name: &Name) -> Option<&Name> {
         let anchor = self.anchors.closest(name)?;
-        let exempts = |domain: &Name| anchor.zone_of(domain) && domain.zone_of(name);
-        (!self.exempt.iter().any(exempts)).then_some(anchor)
+        let (wire, below_anchor) =
+            (opaque::canonical_name(name), name.iter().len() - anchor.iter().len());
+        let is_exempt =
+            opaque::ancestry(&wire).take(below_anchor + 1).any(|it| self.exempt.contains(it));
+        (!is_exempt).then_some(anchor)
     }
 }
 

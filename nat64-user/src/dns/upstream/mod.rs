@@ -8,11 +8,13 @@ mod stream;
 mod tls;
 mod udp;
 
+use std::future::poll_fn;
 use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::stream::{FuturesUnordered, StreamExt};
 use health::Health;
 pub use health::{LATENCY_BOUNDS, UpstreamStats};
 use hickory_proto::op::{Edns, Message, MessageType, Query, ResponseCode};
@@ -131,7 +133,7 @@ impl Upstreams {
         }
         let turns = order.len().max(MIN_ATTEMPTS);
         let (share, deadline) = (self.timeout / turns as u32, began + self.timeout);
-        let (mut attempts, mut failure) = (FuturesUnordered::new(), None::<Failure>);
+        let (mut attempts, mut failure) = (Vec::new(), None::<Failure>);
         // The places in `order` of those whose response is outstanding.
         let mut silent = Vec::new();
         for turn in 0.. {
@@ -142,10 +144,10 @@ impl Upstreams {
             }
             // A server is asked again only if it may have missed the question.
             if is_first || (turn < turns && upstream.udp.is_some() && silent.contains(&place)) {
-                attempts.push(async move { (place, upstream.ask(question, flags, budget).await) });
+                attempts.push((place, Box::pin(upstream.ask(question, flags, budget))));
             }
             let until = deadline.min(Instant::now() + share);
-            match timeout_at(until, attempts.next()).await {
+            match timeout_at(until, first_to_end(&mut attempts)).await {
                 Ok(Some((place, Ok(response)))) => {
                     silent.retain(|&overtaken| overtaken < place);
                     silent
@@ -224,6 +226,22 @@ impl Upstream {
             io::Error::other("its response is malformed, truncated or for another question")
         })
     }
+}
+
+/// Takes the first of the `attempts` to end out of them, unless there are none. There is mostly one,
+/// for which `FuturesUnordered` would cost a twentieth of the query's time.
+async fn first_to_end<F: Future>(
+    attempts: &mut Vec<(usize, Pin<Box<F>>)>,
+) -> Option<(usize, F::Output)> {
+    poll_fn(|context| {
+        for (index, (_, attempt)) in attempts.iter_mut().enumerate() {
+            if let Poll::Ready(outcome) = attempt.as_mut().poll(context) {
+                return Poll::Ready(Some((attempts.remove(index).0, outcome)));
+            }
+        }
+        if attempts.is_empty() { Poll::Ready(None) } else { Poll::Pending }
+    })
+    .await
 }
 
 fn request(question: &Query, flags: Flags) -> Message {

@@ -130,7 +130,10 @@ fn is_settled(
     {
         is_bogus || has_same_data
     } else if styles.iter().any(Style::has_opt_out) && is_bogus {
-        true
+        // Only an answer that lacks its proof. BIND has none for the type NSEC at a wildcard's CNAME.
+        damage.is_some()
+            || question.kind == "NSEC"
+            || styles.iter().any(|style| matches!(style, Style::Damaged(_)))
     } else {
         damage == Some("class CH") && theirs.status == "MALFORMED"
     }
