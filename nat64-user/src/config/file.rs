@@ -74,13 +74,16 @@ fn undecoded_outside_comments(text: &str) -> Option<usize> {
     })
 }
 
+/// The size of the largest configuration file.
+pub(crate) const MAX_MEBIBYTES: u64 = 1;
+
 /// Reads a text file of up to 1 MiB in UTF-8 or UTF-16, as editors on any system save it.
 pub fn read_text(path: &Path) -> Result<String, Error> {
-    read_up_to(path, 1, "check the file's name, and put many maps in a `map_file`")
+    read_up_to(path, MAX_MEBIBYTES, "check the file's name, and put many maps in a `map_file`")
 }
 
 /// The same with another limit, and what to do about a file beyond it.
-pub(super) fn read_up_to(path: &Path, mebibytes: u64, fix: &str) -> Result<String, Error> {
+pub(crate) fn read_up_to(path: &Path, mebibytes: u64, fix: &str) -> Result<String, Error> {
     let (mut bytes, most) = (Vec::new(), mebibytes << 20);
     let read = File::open(path).and_then(|file| file.take(most + 1).read_to_end(&mut bytes));
     let text = match read {

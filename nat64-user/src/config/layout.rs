@@ -124,21 +124,14 @@ pub(crate) struct Layout {
 impl Layout {
     /// That on a host that has the addresses `own`.
     pub fn new(allotments: &[PoolEntry], own: &[Ipv4Addr]) -> Result<Self, PoolError> {
-        let bits = |address: Ipv4Addr| u64::from(address.to_bits());
-        let networks =
-            allotments.iter().map(|it| (it.addresses().network(), it.addresses().broadcast()));
-        let runs = networks.chain(own.iter().map(|&address| (address, address)));
-        let edges: BTreeSet<u64> =
-            runs.flat_map(|(first, last)| [bits(first), bits(last) + 1]).collect();
-
+        let networks = allotments.iter().map(PoolEntry::addresses);
         let mut layout = Self::default();
-        for &[start, end] in Vec::from_iter(edges).array_windows() {
-            let first = Ipv4Addr::from_bits(start as u32);
+        for (first, last) in cut_at_edges(networks.chain(own.iter().copied().map(Network4::from))) {
             let covering: Vec<&PoolEntry> =
                 allotments.iter().filter(|it| it.addresses().contains(&first)).collect();
             let addresses = Block::new(
                 first.into(),
-                (end - start) as u32,
+                (last.to_bits() - first.to_bits()).wrapping_add(1),
                 Ports::default(),
                 own.contains(&first),
             );
@@ -196,6 +189,15 @@ impl Layout {
         }
         if self.blocks.len() > policy::Pool::MAX_BLOCKS { Err(PoolError::Blocks) } else { Ok(()) }
     }
+}
+
+/// The addresses from the lowest of `networks` to the highest, cut wherever one begins or ends. Each
+/// range, given by its first and last address, thus lies wholly inside or outside each network.
+pub(crate) fn cut_at_edges(networks: impl Iterator<Item = Network4>) -> Vec<(Ipv4Addr, Ipv4Addr)> {
+    let bits = |address: Ipv4Addr| u64::from(address.to_bits());
+    let edges = networks.flat_map(|it| [bits(it.network()), bits(it.broadcast()) + 1]);
+    let range = |&[start, end]: &[u64; 2]| ((start as u32).into(), ((end - 1) as u32).into());
+    Vec::from_iter(BTreeSet::from_iter(edges)).array_windows().map(range).collect()
 }
 
 /// The pool of a host that has the addresses `own`, and none of the uplinks that entries name.

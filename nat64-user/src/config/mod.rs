@@ -30,12 +30,13 @@ pub use check::Problem;
 pub use cluster::{Broker, Cluster, MemberName};
 pub use dns64::{Dns64, Forward, Group};
 pub use error::Error;
+pub(crate) use file::{MAX_MEBIBYTES, read_up_to};
 pub use file::{Source, read_text};
 pub use layout::{BlockDetails, PoolError, build_pool};
-pub(crate) use layout::{Layout, PoolEntry};
+pub(crate) use layout::{Layout, PoolEntry, cut_at_edges};
 pub use log::{Collector, Log};
 pub use map::MapEntry;
-use nat64_common::policy::{Assignment, Role};
+use nat64_common::policy::{self, Assignment, Role};
 use nat64_common::pref64::Pref64;
 pub use pcp::Pcp;
 pub use pool::Pool;
@@ -154,6 +155,11 @@ pub struct Gateway {
 }
 
 impl Gateway {
+    /// Whether `address` is in `deny`.
+    pub(crate) fn denies(&self, address: Ipv4Addr) -> bool {
+        self.deny.iter().any(|network| network.contains(&address))
+    }
+
     /// The inside and outside interfaces, each once.
     pub(crate) fn interfaces(&self) -> impl Iterator<Item = &Interface> {
         self.inside.iter().chain(self.outside.iter().filter(|name| !self.inside.contains(name)))
@@ -253,6 +259,11 @@ pub struct Prefix {
 }
 
 impl Prefix {
+    /// Whether it may stand for `address` (RFC 6052 section 3.1).
+    pub(crate) fn may_embed(&self, address: Ipv4Addr) -> bool {
+        policy::Prefix::new(self.prefix, self.allow_non_global).may_embed(address.into())
+    }
+
     /// Whether `ipv4` leaves out no address. Only then may the prefix be announced by a method that
     /// cannot name destinations (RFC 8781 section 5).
     pub(crate) fn is_for_all_ipv4(&self) -> bool {
@@ -348,6 +359,8 @@ impl Default for Timeouts {
 #[allow(missing_docs)]
 pub struct Subscribers {
     pub prefix_length: u8,
+    /// How many may have sessions at once. Without it, as many as there are sessions.
+    pub max: Option<u32>,
     pub max_sessions: u32,
     pub port_block: u16,
     pub deterministic: bool,
@@ -364,7 +377,13 @@ impl Subscribers {
 
 impl Default for Subscribers {
     fn default() -> Self {
-        Self { prefix_length: 128, max_sessions: 16_384, port_block: 0, deterministic: false }
+        Self {
+            prefix_length: 128,
+            max: None,
+            max_sessions: 16_384,
+            port_block: 0,
+            deterministic: false,
+        }
     }
 }
 

@@ -79,6 +79,16 @@ impl Draft {
         }
     }
 
+    /// Names a file in place of the maps, and gives its text.
+    pub fn move_maps_to(&mut self, path: PathBuf) -> String {
+        self.map_file = Some(path);
+        let line = |Map { ipv4, ipv6, hosts }: Map| {
+            let ipv6 = ipv6.map(|it| format!(" {it}")).unwrap_or_default();
+            format!("{ipv4}{ipv6}{}\n", if hosts == Hosts::Ipv4 { " ipv4" } else { "" })
+        };
+        self.maps.drain(..).map(line).collect()
+    }
+
     /// Makes it a stateless translator, which serves less than one that translates all of a prefix.
     pub fn set_stateless(&mut self) {
         self.is_stateless = true;

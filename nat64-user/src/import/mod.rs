@@ -12,12 +12,13 @@ mod words;
 mod tests;
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use draft::Draft;
 pub use draft::Note;
 use serde::Serialize;
 
-use crate::config::{Config, Error, Interface, Network6};
+use crate::config::{self, Config, Error, Interface, Network6};
 
 /// The translator that a file is for.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -36,6 +37,15 @@ pub struct Sides {
     pub outside: Vec<Interface>,
 }
 
+/// What else the user may ask for.
+#[derive(Default)]
+pub(crate) struct Options {
+    /// The only networks to serve, if there are any.
+    pub clients: Vec<Network6>,
+    /// The file for the maps, if they are not to be in the configuration.
+    pub map_file: Option<PathBuf>,
+}
+
 /// The JSON of `nat64 import`.
 #[derive(Debug, Serialize)]
 pub struct Import {
@@ -47,39 +57,55 @@ pub struct Import {
 
 /// The equivalent of the file that holds `text`.
 pub fn import(origin: Origin, text: &str, sides: &Sides) -> Result<Import, Error> {
-    import_for(origin, text, sides, &[])
+    import_with(origin, text, sides, Options::default()).map(|(import, _)| import)
 }
 
-/// The same for only these `clients`, if there are any.
-pub(crate) fn import_for(
+/// The same with `options`, and with the text of their file of maps.
+pub(crate) fn import_with(
     origin: Origin,
     text: &str,
     sides: &Sides,
-    clients: &[Network6],
-) -> Result<Import, Error> {
+    Options { clients, map_file }: Options,
+) -> Result<(Import, String), Error> {
     let mut draft = Draft::default();
     match origin {
         Origin::Jool => jool::read(text, &mut draft, !clients.is_empty())?,
         Origin::Tayga => tayga::read(text, &mut draft)?,
     }
     if !clients.is_empty() {
-        draft.clients = clients.into();
+        draft.clients = clients;
     }
+    if map_file.is_some() && draft.map_file.is_some() {
+        return Err(Error::new(
+            "it has a `map-file` already; move its `map` lines there, and leave out --map-file",
+        ));
+    }
+    check(&mut draft, sides)?;
+    let maps = map_file.map(|path| draft.move_maps_to(path)).unwrap_or_default();
     let config = draft.write(sides);
-    if let Ok(Err(problem)) = toml::from_str(&config).map(|config: Config| config.check()) {
+    if config.len() as u64 > config::MAX_MEBIBYTES << 20 {
+        return Err(Error::new(
+            "its equivalent is too large for one file; name another for the maps with --map-file",
+        ));
+    }
+    Ok((Import { config, notes: draft.notes }, maps))
+}
+
+/// Fails unless the gateway would take the draft.
+fn check(draft: &mut Draft, sides: &Sides) -> Result<(), Error> {
+    if let Ok(Err(problem)) = toml::from_str(&draft.write(sides)).map(|it: Config| it.check()) {
         return Err(Error::new(format!(
             "its equivalent is not valid at `{}`: {problem}",
             problem.key
         )));
     }
     // A file of maps may be on another host.
-    draft.map_file = None;
-    if let Err(error) = Config::parse(&draft.write(sides)) {
+    let map_file = draft.map_file.take();
+    let parsed = Config::parse(&draft.write(sides));
+    draft.map_file = map_file;
+    parsed.map(drop).map_err(|error| {
         let error = error.to_string();
-        return Err(Error::new(format!(
-            "its equivalent is not valid, at {}",
-            error.lines().next().unwrap_or_default()
-        )));
-    }
-    Ok(Import { config, notes: draft.notes })
+        let place = error.lines().next().unwrap_or_default();
+        Error::new(format!("its equivalent is not valid, at {place}"))
+    })
 }

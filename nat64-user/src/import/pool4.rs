@@ -6,7 +6,7 @@ use ipnet::Ipv4Subnets;
 use nat64_common::wire::Protocol;
 
 use super::draft::Draft;
-use crate::config::{Network4, Pool, PortSpan, Static};
+use crate::config::{Network4, Pool, PortSpan, Static, cut_at_edges};
 
 #[derive(Clone, Copy)]
 pub struct Entry {
@@ -51,16 +51,8 @@ pub fn for_clients(entries: Vec<Entry>, draft: &mut Draft) -> Vec<Entry> {
 }
 
 pub fn merge(entries: &[Entry], draft: &mut Draft) -> Vec<Pool> {
-    let bits = |address: Ipv4Addr| u64::from(address.to_bits());
-    let ends =
-        |entry: &Entry| [bits(entry.addresses.network()), bits(entry.addresses.broadcast()) + 1];
-    let mut edges: Vec<u64> = entries.iter().flat_map(ends).collect();
-    edges.sort_unstable();
-    edges.dedup();
-
-    let mut runs: Vec<(u64, u64, Vec<PortSpan>)> = Vec::new();
-    for &[start, end] in edges.array_windows() {
-        let first = Ipv4Addr::from_bits(start as u32);
+    let mut ranges: Vec<(Ipv4Addr, Ipv4Addr, Vec<PortSpan>)> = Vec::new();
+    for (first, last) in cut_at_edges(entries.iter().map(|entry| entry.addresses)) {
         let here: Vec<&Entry> = entries.iter().filter(|it| it.addresses.contains(&first)).collect();
         let [tcp, udp, icmp] = [Protocol::Tcp, Protocol::Udp, Protocol::Icmp].map(|protocol| {
             union(here.iter().filter(|it| it.protocol == protocol).map(|it| it.ports).collect())
@@ -77,18 +69,17 @@ pub fn merge(entries: &[Entry], draft: &mut Draft) -> Vec<Pool> {
             );
             draft.note("pool4", message);
         }
-        match runs.last_mut() {
-            Some((_, last, same)) if *same == ports => *last = end,
-            _ => runs.push((start, end, ports)),
+        match ranges.last_mut() {
+            Some((_, end, same)) if *same == ports => *end = last,
+            _ => ranges.push((first, last, ports)),
         }
     }
-    let pools = |&(start, end, ref ports): &(u64, u64, Vec<PortSpan>)| -> Vec<Pool> {
-        let networks = Ipv4Subnets::new((start as u32).into(), ((end - 1) as u32).into(), 0);
-        networks
+    let pools = |&(first, last, ref ports): &(Ipv4Addr, Ipv4Addr, Vec<PortSpan>)| -> Vec<Pool> {
+        Ipv4Subnets::new(first, last, 0)
             .flat_map(|addresses| ports.iter().map(move |&it| Pool::new(addresses, Some(it))))
             .collect()
     };
-    runs.iter().flat_map(pools).collect()
+    ranges.iter().flat_map(pools).collect()
 }
 
 fn union(mut spans: Vec<PortSpan>) -> Vec<PortSpan> {

@@ -188,7 +188,8 @@ fn marked_clients_and_a_single_interface_need_the_clients_networks() {
     let both = || vec![Interface::from_text("eth0").unwrap()];
     let (sides, clients) =
         (Sides { inside: both(), outside: both() }, ["2001:db8:1::/48".parse().unwrap()]);
-    let Import { config, .. } = import_for(Origin::Jool, text, &sides, &clients).unwrap();
+    let options = Options { clients: clients.into(), ..Options::default() };
+    let (Import { config, .. }, _) = import_with(Origin::Jool, text, &sides, options).unwrap();
     assert_eq!(Config::parse(&config).unwrap().gateway.clients, clients);
 }
 

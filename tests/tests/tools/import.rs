@@ -78,3 +78,25 @@ fn a_comment_may_be_in_latin_1() {
         assert_mentions(&import(origin, bytes).0, &["2001:db8:64::/96"]);
     }
 }
+
+#[test]
+fn more_maps_than_a_configuration_holds_go_to_a_file_of_their_own() {
+    let folder = TempDir::new().unwrap();
+    let entry = |number: u32| {
+        let ipv4 = std::net::Ipv4Addr::from_bits(0x6440_0000 + number);
+        format!(r#"{{"ipv6 prefix": "2001:db8:7::{number:x}/128", "ipv4 prefix": "{ipv4}/32"}}"#)
+    };
+    let eamt = Vec::from_iter((0..25_000).map(entry)).join(",\n");
+    let text = format!(r#"{{"global": {{"pool6": "{PREFIX}"}}, "eamt": [{eamt}]}}"#);
+    fs::write(folder.path().join("old"), text).unwrap();
+    let run = |line: &str| nat64(line).current_dir(folder.path()).output().unwrap();
+    let complaint = |line: &str| String::from_utf8(run(line).stderr).unwrap();
+
+    assert_mentions(&complaint("import jool old"), &["too large", "--map-file"]);
+    fs::write(folder.path().join("new.toml"), run("import jool old --map-file maps").stdout)
+        .unwrap();
+    assert_eq!(run("addr -c new.toml 100.64.97.167").stdout, b"2001:db8:7::61a7\n");
+    let maps = fs::read(folder.path().join("maps")).unwrap();
+    assert_mentions(&complaint("import jool old --map-file maps"), &["name a new file"]);
+    assert_eq!(fs::read(folder.path().join("maps")).unwrap(), maps);
+}
