@@ -74,11 +74,10 @@ macro_rules! counted {
                 self.0[what as usize].fetch_add(1, Ordering::Relaxed);
             }
 
-            /// The counts, with `more` added to the first ones.
-            pub fn by_name(&self, more: &[u64]) -> BTreeMap<String, u64> {
-                let more = more.iter().chain(std::iter::repeat(&0));
-                let counts = self.0.iter().zip(more).map(|(own, more)| own.load(Ordering::Relaxed) + more);
-                [$($name),*].map(String::from).into_iter().zip(counts).collect()
+            /// The daemon's counts, each with what has been counted `in_xdp`.
+            pub fn by_name(&self, in_xdp: impl Fn($type) -> u64) -> BTreeMap<String, u64> {
+                let count = |what| self.0[what as usize].load(Ordering::Relaxed) + in_xdp(what);
+                [$(($name.into(), count($type::$variant))),*].into()
             }
         }
     };

@@ -52,14 +52,15 @@ impl Shared {
 
     /// The counters now, with the answers that XDP has `repeated`, unless the server is off.
     pub fn stats(&self, repeated: &[u64]) -> Option<Stats> {
-        let (xdp_answers, mut hits) = (repeated.iter().sum(), [0; 3]);
-        hits[Lookup::Hit as usize] = xdp_answers;
+        let xdp_answers = repeated.iter().sum();
         let (engine, counters) = (self.engine()?, &self.counters);
         let (cache_entries, cache_bytes) = engine.cache.usage();
         Some(Stats {
-            queries: counters.outcomes.by_name(repeated),
-            drops: counters.drops.by_name(&[]),
-            lookups: counters.lookups.by_name(&hits),
+            queries: counters
+                .outcomes
+                .by_name(|it| repeated.get(it as usize).copied().unwrap_or(0)),
+            drops: counters.drops.by_name(|_| 0),
+            lookups: counters.lookups.by_name(|it| if it == Lookup::Hit { xdp_answers } else { 0 }),
             xdp_answers,
             cache_entries,
             cache_bytes,

@@ -4,11 +4,13 @@ use futures_util::future::join_all;
 
 use super::finding::Check;
 use super::subject::Subject;
-use crate::config::{Dns64, Problem};
+use crate::config::Dns64;
 use crate::dns::proto::op::Query;
 use crate::dns::proto::rr::{Name, RecordType};
 use crate::dns::validated::TEST_TYPES;
-use crate::dns::{Defect, ExtendedError, Failure, Flags, Resolver, Server, Upstreams};
+use crate::dns::{
+    Anchors, Authorities, Defect, ExtendedError, Failure, Flags, Resolver, Server, Upstreams,
+};
 
 pub async fn check(subject: &Subject, check: &mut Check<'_>) {
     let Some(dns64) = &subject.config.dns64 else {
@@ -23,7 +25,12 @@ pub async fn check(subject: &Subject, check: &mut Check<'_>) {
         Ok(servers) => servers,
         Err(problem) => return check.fault(problem, subject.edit()),
     };
-    let outcomes = join_all(servers.iter().map(|server| ask(dns64, server))).await;
+    let (authorities, anchors) = match (dns64.authorities(), dns64.anchors()) {
+        (Ok(authorities), Ok(anchors)) => (authorities, anchors),
+        (Err(problem), _) | (_, Err(problem)) => return check.fault(problem, subject.edit()),
+    };
+    let asked = servers.iter().map(|server| ask(dns64, server, &authorities, anchors.clone()));
+    let outcomes = join_all(asked).await;
     let none_serves = outcomes.iter().all(Result::is_err);
     // The gateway may have met a fault that the root's records do not show.
     let seen = subject
@@ -73,13 +80,15 @@ pub async fn check(subject: &Subject, check: &mut Check<'_>) {
 }
 
 /// Asks about the root, which every resolver knows and which is signed.
-async fn ask(dns64: &Dns64, server: &Server) -> Result<(), Failure> {
-    let unusable = |why: String| Failure::new(ExtendedError::NETWORK_ERROR, why);
-    let of_file = |problem: Problem| unusable(problem.message);
-    let authorities = dns64.authorities().map_err(of_file)?;
-    let upstreams = Upstreams::new(std::slice::from_ref(server), &authorities, dns64.timeout)
-        .map_err(|error| unusable(error.to_string()))?;
-    let resolver = Resolver::new(upstreams, dns64.validator(dns64.anchors().map_err(of_file)?));
+async fn ask(
+    dns64: &Dns64,
+    server: &Server,
+    authorities: &Authorities,
+    anchors: Option<Anchors>,
+) -> Result<(), Failure> {
+    let upstreams = Upstreams::new(std::slice::from_ref(server), authorities, dns64.timeout)
+        .map_err(|error| Failure::new(ExtendedError::NETWORK_ERROR, error.to_string()))?;
+    let resolver = Resolver::new(upstreams, dns64.validator(anchors));
     // Only a validator needs the denial.
     for kind in TEST_TYPES.into_iter().filter(|&kind| dns64.dnssec || kind == RecordType::SOA) {
         resolver.resolve(&Query::query(Name::root(), kind), Flags::default()).await?;

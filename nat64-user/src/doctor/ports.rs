@@ -10,7 +10,6 @@ use super::finding::Check;
 use super::subject::Subject;
 use crate::config::PortSpan;
 use crate::gateway::{ephemeral_overlap, preflight};
-use crate::metrics;
 
 /// A host cannot do with fewer ports of its own.
 const FEWEST_PORTS: u16 = 1024;
@@ -27,15 +26,12 @@ pub fn beside(subject: &Subject, block: &Block) -> Option<PortSpan> {
 }
 
 pub fn check(subject: &Subject, check: &mut Check) {
-    let listeners_fit = match subject.running {
-        None => preflight::listeners(&subject.config, &subject.inventory),
-        // The gateway has its own ports, but the file may name an address that a reload would refuse.
-        Some(_) => (subject.config.metrics.iter().map(|it| it.listen))
-            .filter(|it| !it.ip().is_unspecified() && !subject.inventory.has(it.ip()))
-            .try_for_each(|address| metrics::bind(address).map(drop).or_else(unless_in_use)),
-    };
-    if let Err(error) = listeners_fit {
-        check.fault(format_args!("{error:#}"), subject.edit());
+    for error in preflight::listener_errors(&subject.config, &subject.inventory) {
+        // A running gateway has its own ports, and its own privilege to take them.
+        let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
+        if subject.running.is_none() || kind == Some(io::ErrorKind::AddrNotAvailable) {
+            check.fault(format_args!("{error:#}"), subject.edit());
+        }
     }
     for block in subject.shared_blocks() {
         let address = Ipv4Addr::from(block.first());
@@ -71,11 +67,6 @@ pub fn check(subject: &Subject, check: &mut Check) {
         }
     }
     check.otherwise("the host and the pool share none");
-}
-
-fn unless_in_use(error: anyhow::Error) -> anyhow::Result<()> {
-    let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
-    if kind == Some(io::ErrorKind::AddrInUse) { Ok(()) } else { Err(error) }
 }
 
 /// The ports on which the host's programs listen at the addresses of `block`.

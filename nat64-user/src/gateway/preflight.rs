@@ -162,11 +162,17 @@ fn learners() -> impl Iterator<Item = String> {
 
 /// Fails unless the configured services could have their addresses and ports just now.
 pub(crate) fn listeners(config: &Config, inventory: &Inventory) -> Result<()> {
+    listener_errors(config, inventory).into_iter().next().map_or(Ok(()), Err)
+}
+
+/// The same, with the reason for each that could not.
+pub(crate) fn listener_errors(config: &Config, inventory: &Inventory) -> Vec<anyhow::Error> {
     let own = inventory.own_addresses();
-    config.metrics.iter().try_for_each(|metrics| metrics::bind(metrics.listen).map(drop))?;
+    let metrics = config.metrics.iter().map(|metrics| metrics::bind(metrics.listen).map(drop));
     let dns = config.dns64.iter().flat_map(|dns64| &dns64.listen);
-    dns.into_iter().try_for_each(|&address| dns64::check_free(address, &own))?;
-    config.pcp.iter().try_for_each(|_| announce::pcp_socket().map(drop))
+    let dns = dns.map(|&address| dns64::check_free(address, &own));
+    let pcp = config.pcp.iter().map(|_| announce::pcp_socket().map(drop));
+    metrics.chain(dns).chain(pcp).filter_map(Result::err).collect()
 }
 
 fn forwarding<'n>(uplinks: impl Iterator<Item = &'n Interface>) -> Result<()> {

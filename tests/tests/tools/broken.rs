@@ -6,7 +6,7 @@ use std::time::Duration;
 use nat64_lab::*;
 use serde_json::Value;
 
-use crate::doctor::{finds_nothing, shell, troubles};
+use crate::findings::{finds_nothing, shell, troubles};
 use crate::support::*;
 
 /// A server beyond the default route.

@@ -7,54 +7,8 @@ use nat64_lab::*;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::findings::*;
 use crate::support::*;
-
-/// A finding's level, its check, and a phrase of its message.
-type Expected<'e> = (&'e str, &'e str, &'e str);
-
-/// The findings other than "ok". The exit status must agree with them.
-#[track_caller]
-pub fn troubles(gateway: &Gateway, flags: &str) -> Vec<Value> {
-    let output = gateway.command(&format!("doctor --json {flags}")).output().unwrap();
-    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-    let findings = report["findings"].as_array().unwrap().iter();
-    let troubles: Vec<Value> = findings.filter(|it| it["level"] != "ok").cloned().collect();
-    assert_eq!(output.status.success(), troubles.iter().all(|it| it["level"] != "fault"));
-    assert!(troubles.iter().all(|it| it["fix"].is_string()), "{report:#}");
-    troubles
-}
-
-/// Waits for the finding, and returns its command.
-#[track_caller]
-pub fn finds(gateway: &Gateway, (level, check, phrase): Expected) -> String {
-    let (mut all, mut found) = (Vec::new(), None);
-    let fits = |it: &&Value| {
-        it["level"] == level
-            && it["check"] == check
-            && it["message"].as_str().unwrap().contains(phrase)
-    };
-    time::holds_within(time::patience(), || {
-        all = troubles(gateway, "");
-        found = all.iter().find(fits).map(|it| it["fix"].as_str().unwrap().to_owned());
-        found.is_some()
-    });
-    found.unwrap_or_else(|| panic!("no {level} of {check} says `{phrase}`: {all:#?}"))
-}
-
-#[track_caller]
-pub fn shell(lab: &Lab, script: &str) {
-    succeeds(lab.gateway.command("sh").args(["-ec", script]));
-}
-
-#[track_caller]
-pub fn finds_nothing(gateway: &Gateway) {
-    let mut all = Vec::new();
-    let is_clean = time::holds_within(time::patience(), || {
-        all = troubles(gateway, "");
-        all.is_empty()
-    });
-    assert!(is_clean, "{all:#?}");
-}
 
 /// For each row: breaks the host, runs the commands of the findings, and uses the gateway.
 #[track_caller]
@@ -468,6 +422,7 @@ fn a_port_or_an_address_that_cannot_be_had_is_a_fault_before_the_start() {
 
 #[test]
 fn a_file_that_the_gateway_would_refuse_on_this_host_is_a_fault_also_while_one_runs() {
+    let upstream = format!("upstream = '{SERVER}'\ntimeout = '100ms'");
     let lab = Lab::new(Offloads::XdpReady);
     let gateway = start(&lab, "");
     let config = Lab::config("", "");
@@ -476,6 +431,7 @@ fn a_file_that_the_gateway_would_refuse_on_this_host_is_a_fault_also_while_one_r
         (config.replace(POOL, "198.51.100.2/31"), "config", "one of this host's routers"),
         (map, "config", "one of this host's routers"),
         (config.replace("[::1]:9464", "192.0.2.7:9464"), "ports", "cannot serve metrics"),
+        (format!("{config}\n[dns64]\nlisten = '192.0.2.7'\n{upstream}"), "ports", "192.0.2.7:53"),
     ] {
         gateway.configure(&config);
         finds(&gateway, ("fault", check, phrase));

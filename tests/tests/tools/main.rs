@@ -2,6 +2,7 @@
 
 mod broken;
 mod doctor;
+mod findings;
 mod import;
 mod manual;
 mod monitoring;

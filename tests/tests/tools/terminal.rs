@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use nat64_lab::*;
 
-use crate::doctor::shell;
+use crate::findings::shell;
 use crate::support::*;
 
 #[test]

@@ -20,7 +20,6 @@ use std::time::{Duration, Instant};
 use blame::Evidence;
 use chains::Rules;
 use exchange::{Exchange, Flow, Loss, Server, Stop, Success};
-use nat64_common::policy::Prefix;
 use nat64_common::wire::Protocol;
 use packet::Kind;
 use tracer::{Release, Tracer};
@@ -217,16 +216,16 @@ impl<'s> Prober<'s> {
         let is_left = |it: &&Device| {
             it.up && it.carrier && self.worked.iter().all(|(used, _)| *used != it.index)
         };
-        let uplinks = Vec::from_iter(self.subject.outside().filter(is_left).take(MAX_NETWORKS));
-        for uplink in uplinks {
-            let is_reached = |router: &Ipv4Addr| {
-                let config = &self.subject.config;
-                !config.gateway.deny.iter().any(|it| it.contains(router))
-                    && config.prefixes.iter().any(|it| {
-                        it.prefix == worked.prefix
-                            && Prefix::new(it.prefix, it.allow_non_global)
-                                .may_embed((*router).into())
-                    })
+        let uplinks = Vec::from_iter(self.subject.outside().filter(is_left));
+        if uplinks.len() > MAX_NETWORKS {
+            let what = format_args!("{} more uplinks", uplinks.len() - MAX_NETWORKS);
+            check.unchecked(what, "nat64 doctor --target ADDRESS");
+        }
+        for uplink in uplinks.into_iter().take(MAX_NETWORKS) {
+            let is_reached = |&router: &Ipv4Addr| {
+                let (config, prefix) = (&self.subject.config, worked.prefix);
+                !config.gateway.denies(router)
+                    && config.prefixes.iter().any(|it| it.prefix == prefix && it.may_embed(router))
             };
             let Some(router) = routes::router_on(uplink).filter(is_reached) else {
                 let what =
@@ -250,10 +249,8 @@ impl<'s> Prober<'s> {
     ) -> io::Result<()> {
         let prefixes = self.subject.config.prefixes.iter();
         let (maps, address) = (&self.subject.config.maps, *server.address.ip());
-        let prefixes = prefixes.filter(|it| {
-            maps.of_ipv4(address).is_some()
-                || Prefix::new(it.prefix, it.allow_non_global).may_embed(address.into())
-        });
+        let prefixes =
+            prefixes.filter(|it| maps.of_ipv4(address).is_some() || it.may_embed(address));
         // A map has only one.
         let is_mapped = senders.iter().any(|it| maps.to_ipv4(it.address).is_some());
         let mut prefixes = Vec::from_iter(prefixes);
@@ -397,8 +394,7 @@ impl Outcome<'_> {
 /// A server beyond the default route, or without one a neighbour on an uplink. For an edge relay, one
 /// of its IPv4 hosts.
 fn made_up_server(subject: &Subject, neighbours: &[Neighbour]) -> Option<Server> {
-    let is_allowed =
-        |address: &Ipv4Addr| !subject.config.gateway.deny.iter().any(|it| it.contains(address));
+    let is_allowed = |&address: &Ipv4Addr| !subject.config.gateway.denies(address);
     let mut far = FAR_ADDRESSES
         .into_iter()
         .filter(is_allowed)
