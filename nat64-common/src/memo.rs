@@ -52,7 +52,7 @@ impl Question {
             .fold(Sum::of_words([rest]), |sum, &word| (sum + Sum::of_words([word])).settled())
     }
 
-    /// Its hash, whose remainder by [`Memo::COUNT`] is its place.
+    /// Its hash, which gives its [places](Memo::places).
     #[inline(always)]
     pub fn hash(&self, secrets: &Secrets) -> u32 {
         let mix = |hash: u64, word: &u64| {
@@ -130,15 +130,48 @@ impl Memo {
     /// How many there are.
     pub const COUNT: u32 = 4096;
 
+    /// The two places in which a question with this hash may be. With only one, every ninth of a
+    /// thousand popular questions would find it taken.
+    #[inline(always)]
+    pub fn places(hash: u32) -> [u32; 2] {
+        [hash % Self::COUNT, hash / Self::COUNT % Self::COUNT]
+    }
+
+    /// Whether it holds an answer to `question`, or did last.
+    #[inline(always)]
+    pub fn is_for(&self, question: &Question) -> bool {
+        let pairs = self.question.iter().zip(question.words());
+        pairs.fold(0, |differ, (kept, asked)| differ | kept.get() ^ asked) == 0
+    }
+
+    /// Which of a question's two places is to get the answer that the daemon has given at the time
+    /// `now`, if either is. A question keeps the place that it has had, without having to come twice.
+    pub fn choose<'m>(
+        places: [&'m Self; 2],
+        (question, hash): (&Question, u32),
+        now: u64,
+        settings: u32,
+    ) -> Option<&'m Self> {
+        match places.into_iter().find(|memo| memo.is_for(question)) {
+            Some(own) => (!own.term().runs(now, settings)).then_some(own),
+            None => {
+                // The one whose answer has been over for longer is the less likely to be wanted back.
+                let older = places.into_iter().min_by_key(|memo| memo.term().until)?;
+                older.wants(hash, now, settings).then_some(older)
+            }
+        }
+    }
+
+    fn term(&self) -> Term {
+        transmute!([self.answer[0].get(), self.answer[1].get()])
+    }
+
     /// Fills in `answer`, and tells whether that is whole and for `question`.
     #[inline(always)]
     pub fn read(&self, question: &Question, answer: &mut Answer) -> bool {
         // Adding nothing is the only ordered read that Linux 6.1 has.
         let version = self.version.add(0);
-        let pairs = self.question.iter().zip(question.words());
-        if version % 2 == 1
-            || pairs.fold(0, |differ, (kept, asked)| differ | kept.get() ^ asked) != 0
-        {
+        if version % 2 == 1 || !self.is_for(question) {
             return false;
         }
         let words: &mut [u64; 32] = transmute_mut!(answer);
@@ -153,8 +186,7 @@ impl Memo {
         let seen =
             Some(self.seen.get()).filter(|seen| seen >> 16 == second >> 16).unwrap_or(second);
         self.seen.set(seen | mark);
-        let term: Term = transmute!([self.answer[0].get(), self.answer[1].get()]);
-        seen & mark != 0 && !term.runs(now, settings)
+        seen & mark != 0 && !self.term().runs(now, settings)
     }
 
     /// Replaces the contents, unless another thread is doing so.

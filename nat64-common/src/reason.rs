@@ -86,4 +86,5 @@ reasons! {
     WrongUplink "wrong_uplink" "The connection's address belongs to an uplink that has no route for it now",
     NoMap "no_map" "The source has no map for this destination, and can have no session",
     NoChecksum "no_checksum" "The first fragment of IPv4 UDP without a checksum, which a map cannot supply",
+    SubscriberLimit "subscriber_limit" "`subscribers.max` is reached",
 }

@@ -32,9 +32,8 @@ pub fn answer(reason: Reason, direction: Direction) -> Option<Error> {
         // RFC 7915 section 5.4.
         (Outbound, Reason::Denied | Reason::NonGlobal | Reason::NoMap) => (v6::UNREACHABLE, 1),
         // RFC 6146 section 3.5.1.1.
-        (Outbound, Reason::NoPort | Reason::NoPool | Reason::TableFull | Reason::Quota) => {
-            (v6::UNREACHABLE, 3)
-        }
+        (Outbound, Reason::NoPort | Reason::NoPool | Reason::TableFull) => (v6::UNREACHABLE, 3),
+        (Outbound, Reason::Quota | Reason::SubscriberLimit) => (v6::UNREACHABLE, 3),
         // RFC 6146 section 3.4.
         (Outbound, Reason::UnsupportedProtocol) => (v6::UNREACHABLE, 4),
         (Inbound, Reason::UnsupportedProtocol) => (v4::UNREACHABLE, 2),

@@ -23,8 +23,10 @@ use crate::{maps, rewrite, shortcut, stateless, steer, tc, trace, transit};
 pub fn run(context: TcContext) -> i32 {
     let skb = Skb { context, start: 0 };
     let action = if stateless::is_on() { stateless::ingress::run(&skb) } else { TC_ACT_UNSPEC };
+    // Each packet that has been translated on its way through the host comes by here again.
+    let is_translated = Kernel::get().is_some_and(|kernel| skb.ifindex() == kernel.policy.tun);
     let action = match skb.direction().filter(|_| skb.is_for_host()) {
-        _ if action != TC_ACT_UNSPEC => action,
+        _ if action != TC_ACT_UNSPEC || is_translated => action,
         Some(Outbound) => nat64_tc_outbound(skb.raw()),
         Some(Inbound) => nat64_tc_inbound(skb.raw()),
         None => TC_ACT_UNSPEC,
@@ -32,7 +34,9 @@ pub fn run(context: TcContext) -> i32 {
     if action != TC_ACT_UNSPEC {
         return action;
     }
-    transit::enter::nat64_enter(skb.raw());
+    if !is_translated {
+        transit::enter::nat64_enter(skb.raw());
+    }
     steer::nat64_steer_packet(skb.raw())
 }
 

@@ -4,6 +4,7 @@ use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use nat64_common::policy::{Policy, Ports};
 use nat64_common::reason::Reason;
+use nat64_common::state::index::{self, SessionByPool};
 use nat64_common::state::{
     self, Binding, Event, Features, Header, Id, Memory, Owners, Packet, Permit, PortBlock, Session,
     Subscriber,
@@ -166,7 +167,11 @@ pub fn outcome(code: i32) -> Result<u32, Reason> {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_is_bound(tuple: *mut Tuple) -> i32 {
-    global!(|kernel, tuple| Ok(state::binding_by_pool(kernel, tuple).is_some().into()))
+    global!(|kernel, tuple| {
+        // Each caller goes on to this session, to make it or to find it.
+        index::prefetch::<SessionByPool>(kernel, tuple);
+        Ok(state::binding_by_pool(kernel, tuple).is_some().into())
+    })
 }
 
 #[unsafe(no_mangle)]

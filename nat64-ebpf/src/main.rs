@@ -39,8 +39,8 @@ mod transit;
 mod verdict;
 mod xdp;
 
-use aya_ebpf::macros::{classifier, xdp};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::macros::{classifier, socket_filter, xdp};
+use aya_ebpf::programs::{SkBuffContext, TcContext, XdpContext};
 
 /// The first tier, on the ports under the inside and outside interfaces.
 #[xdp(frags)]
@@ -64,6 +64,12 @@ fn nat64_steer(context: TcContext) -> i32 {
 #[classifier]
 fn nat64_learn(context: TcContext) -> i32 {
     egress::run(context)
+}
+
+/// Picks the queue of the TUN device for a packet that the second tier has passed.
+#[socket_filter]
+fn nat64_queue(context: SkBuffContext) -> i64 {
+    punt::queue(context.skb.skb).into()
 }
 
 /// A CLAT, on the egress of its interface.

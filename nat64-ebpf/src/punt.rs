@@ -1,8 +1,10 @@
-//! Passes packets to the daemon's queue.
+//! Passes packets to the daemon's queues.
 
 use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::generated::bpf_set_hash;
 use aya_ebpf::programs::TcContext;
 use nat64_common::reason::Reason;
+use nat64_common::share::Shares;
 use nat64_common::state::Memory;
 use nat64_common::state::index::Key;
 use nat64_common::wire::{Addr6, Bytes, Direction, Ipv4Header, Ipv6Header, number};
@@ -53,6 +55,15 @@ fn admit(skb: &Skb, kernel: &Kernel, guards: bool) -> Result<(), Reason> {
         Addr6([0, 0, 0, ipv4.source.0])
     };
     let header = kernel.header();
-    let admitted = header.shares.admit(Key::address(&source).hash(&header.secrets), skb.packets());
-    if admitted { Ok(()) } else { Err(Reason::DaemonShare) }
+    let slot = Shares::slot(Key::address(&source).hash(&header.secrets));
+    // SAFETY: the context is this program's.
+    unsafe { bpf_set_hash(skb.raw(), slot) };
+    if header.shares.admit(slot, skb.packets()) { Ok(()) } else { Err(Reason::DaemonShare) }
+}
+
+/// The number by which the TUN device picks a queue: the slot that [`admit`] has left as the packet's
+/// hash. One thread thus gets all of a source's fragments, and keeps its packets in order.
+#[inline(always)]
+pub fn queue(context: *mut __sk_buff) -> u32 {
+    Skb::at(context, 0).hash()
 }

@@ -118,7 +118,8 @@ impl Skb {
         vlan_proto,
         tc_index,
         mark,
-        priority
+        priority,
+        hash
     );
 
     setters!(set_tc_index tc_index, set_mark mark, set_priority priority);

@@ -33,7 +33,8 @@ fn steer(context: TcContext) -> Option<i32> {
     if skb.is_on_vlan() {
         return None;
     }
-    if link.role == Role::VRF || maps::duties(link.ifindex).has(Duties::IN_VRF) {
+    let is_in_vrf = || link.ifindex != policy.tun && maps::duties(link.ifindex).has(Duties::IN_VRF);
+    if link.role == Role::VRF || is_in_vrf() {
         let trusted = if skb.ethertype() == Ethernet::IPV6 { Role::INSIDE } else { Role::VRF };
         // A frame for another address is on its way to a device that is stacked on this one.
         let flag = if link.role.is(trusted) && skb.is_for_host() { tc_index::TRUSTED } else { 0 };

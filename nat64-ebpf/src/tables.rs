@@ -50,7 +50,9 @@ extern "C" fn nat64_open_inbound(packet: *mut Packet) -> i32 {
 fn open_global(packet: *mut Packet, direction: Direction) -> i32 {
     global!(|kernel, packet| {
         let opened = state::open(kernel, kernel.policy, packet, direction, Search::Quick);
-        if let Err(reason @ (Reason::TableFull | Reason::InboundLimit)) = opened {
+        if let Err(reason @ (Reason::TableFull | Reason::SubscriberLimit | Reason::InboundLimit)) =
+            opened
+        {
             nat64_log_limit(reason as u32, packet.now.0);
         }
         opened.map(|id| id.map_or(0, Id::get))

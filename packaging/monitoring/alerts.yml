@@ -17,12 +17,12 @@ groups:
           summary: "{{ $labels.instance }} does not translate"
           description: Run `nat64 doctor` there.
       - alert: Nat64RefusesFlows
-        expr: rate(nat64_drops_total{reason=~"no_port|table_full"}[5m]) > 0
+        expr: rate(nat64_drops_total{reason=~"no_port|table_full|subscriber_limit"}[5m]) > 0
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses new flows ({{ $labels.reason }})"
-          description: Add pool addresses for no_port, and raise sessions.max for table_full.
+          description: Add pool addresses for no_port, raise sessions.max for table_full, and subscribers.max for subscriber_limit.
       - alert: Nat64TableFilling
         expr: nat64_session_table_used / nat64_session_table_size > 0.8
         for: 10m

@@ -34,6 +34,7 @@ pub(super) fn create(
     if slab::is_full(memory, Table::Sessions) {
         return Err(Reason::TableFull);
     }
+    index::prefetch::<BindingByClient>(memory, tuple);
     let (subscriber_id, subscriber) = subscriber(memory, policy, tuple)?;
     if subscriber.sessions(direction).get() >= policy.max_per_subscriber {
         return Err(if inbound { Reason::InboundLimit } else { Reason::Quota });
@@ -141,10 +142,13 @@ pub(super) fn subscriber<'m>(
     tuple: &Tuple,
 ) -> Result<(Id, &'m Subscriber), Reason> {
     let client = tuple.client.masked(&policy.subscriber_mask);
-    find_or_make::<SubscriberByPrefix>(
-        memory,
-        &Tuple { client, pool: tuple.pool, ..Tuple::default() },
-    )
+    let key = Tuple { client, pool: tuple.pool, ..Tuple::default() };
+    find_or_make::<SubscriberByPrefix>(memory, &key).map_err(|reason| match reason {
+        Reason::TableFull if memory.header().geometry.limits_subscribers() => {
+            Reason::SubscriberLimit
+        }
+        reason => reason,
+    })
 }
 
 #[inline(always)]

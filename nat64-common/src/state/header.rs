@@ -61,9 +61,15 @@ impl Geometry {
 
     /// Tables for `sessions` sessions.
     pub fn new(sessions: u32, features: Features) -> Self {
+        Self::for_subscribers(sessions, None, features)
+    }
+
+    /// The same with room for only so many `subscribers`. Otherwise each session may have its own.
+    pub fn for_subscribers(sessions: u32, subscribers: Option<u32>, features: Features) -> Self {
         let sessions = sessions.clamp(1, Self::MAX_SESSIONS);
         // Owners outlive their last session by a sweep, and must not be what runs out.
         let owners = sessions + 64;
+        let subscribers = subscribers.filter(|&it| it < sessions).map_or(owners, |it| it.max(1));
         let [permits, blocks] = [Features::PERMITS, Features::DYNAMIC_BLOCKS]
             .map(|feature| if features.has(feature) { owners } else { 1 });
         let mut next = 0;
@@ -72,9 +78,20 @@ impl Geometry {
             Span { start: next - length, length }
         };
         // Every packet searches a session index, so those get twice the buckets.
-        let buckets = [2 * owners, 2 * owners, owners, owners, owners, permits, blocks, blocks]
-            .map(&mut span);
-        Self { buckets, rings: [sessions, owners, owners, permits, blocks].map(span), features }
+        let buckets =
+            [2 * owners, 2 * owners, owners, owners, subscribers, permits, blocks, blocks]
+                .map(&mut span);
+        Self {
+            buckets,
+            rings: [sessions, owners, subscribers, permits, blocks].map(span),
+            features,
+        }
+    }
+
+    /// Whether there is room for fewer subscribers than sessions.
+    #[inline(always)]
+    pub fn limits_subscribers(&self) -> bool {
+        self.capacity(Table::Subscribers) < self.capacity(Table::Sessions)
     }
 
     /// How many records a table holds.

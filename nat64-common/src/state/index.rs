@@ -232,6 +232,15 @@ pub fn find_where<'m, I: Index>(
     walk::<I>(memory, (&key, tuple.pool), head, suits).found()
 }
 
+/// Reads the bucket of a tuple that is about to be searched for or linked, so that the processor
+/// waits for it and for whatever is read next at the same time.
+#[inline(always)]
+pub fn prefetch<I: Index>(memory: &impl Memory, tuple: &Tuple) {
+    if let Some(bucket) = Bucket::of::<I>(memory, I::key(tuple).hash(&memory.header().secrets)) {
+        bucket.word.get();
+    }
+}
+
 /// Links a record at the head of its chain, unless its key is taken.
 ///
 /// Any other link to the chain changes the head, so if the head is still the one from before the

@@ -10,12 +10,13 @@ use nat64_common::policy::Role;
 use nat64_common::shortcut::{
     self, Claim, Duties, LinkCrossing, Mode, Notes, PortCrossing, Stage, Traits,
 };
-use nat64_common::state::{Memory, Packet};
-use nat64_common::wire::Direction::{self, Outbound};
+use nat64_common::state::{self, Memory, Packet};
+use nat64_common::tuple::Tuple;
+use nat64_common::wire::Direction::{self, Inbound, Outbound};
 use zerocopy::transmute;
 
 use super::{cross_port, fingerprint, number, resume, transit};
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, global};
 use crate::skb::Skb;
 use crate::{maps, stateless, tags, tc, tc_index};
 
@@ -97,14 +98,23 @@ extern "C" fn nat64_traits_if_ours(context: *mut __sk_buff, start: u32, directio
         // The TC tier checks the real role.
         let mut packet = Packet { role: Role::INSIDE, ..Packet::default() };
         tc::read(&skb, kernel.policy, &mut packet, direction).ok()?;
-        // Most of what comes for a shared address may be the host's own, or masqueraded.
-        let is_ours = direction == Outbound || kernel.is_bound(&mut packet.tuple);
-        if !is_ours || shortcut::is_for_host(packet.flags) {
-            return None;
-        }
+        let may_earn = match direction {
+            _ if shortcut::is_for_host(packet.flags) => false,
+            // Many flows, such as those of DNS, send no second packet that could take a shortcut.
+            Outbound => nat64_has_session(&mut packet.tuple) > 0,
+            // Most of what comes for a shared address may be the host's own, or masqueraded.
+            Inbound => kernel.is_bound(&mut packet.tuple),
+        };
+        may_earn.then_some(())?;
         skb.traits(direction, packet.tuple.protocol)
     };
     read().map_or(0, |Traits { class, length }| transmute!([class, length]))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_has_session(tuple: *mut Tuple) -> i32 {
+    global!(|kernel, tuple| Ok(state::session(kernel, tuple, Outbound).is_some().into()))
 }
 
 /// IPsec hands a decrypted packet to the same ingress hook again. It must not earn a shortcut for

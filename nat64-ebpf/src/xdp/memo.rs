@@ -81,7 +81,9 @@ fn find(context: *mut xdp_md, answer: &mut Answer) -> Option<()> {
     guard::client(kernel.policy, role, &frame.read(Ipv6Header::SOURCE)?).ok()?;
     let mut question = Question::new_zeroed();
     read_question(&frame, &mut question)?;
-    let memo = MEMOS.get(question.hash(&kernel.header().secrets) % Memo::COUNT)?;
+    let [first, second] = Memo::places(question.hash(&kernel.header().secrets));
+    let is_in_first = MEMOS.get(first)?.is_for(&question);
+    let memo = MEMOS.get(if is_in_first { first } else { second })?;
     let holds = memo.read(&question, answer)
         && answer.term.runs(maps::coarse_nanoseconds(), kernel.header().dns64.get());
     holds.then_some(())

@@ -56,9 +56,12 @@ fn show(status: &Status, output: &mut Output) -> std::io::Result<()> {
         output.line(format_args!("Maps      {}", status.maps))?;
     }
     if !status.stateless_only {
-        let Status { sessions, max_sessions, bindings, .. } = status;
+        let Status { sessions, max_sessions, bindings, subscribers, .. } = status;
+        let limit =
+            status.max_subscribers.map(|max| format!(", for {subscribers} of {max} subscribers"));
         output.line(format_args!(
-            "Sessions  {sessions} of {max_sessions}, with {bindings} bindings"
+            "Sessions  {sessions} of {max_sessions}, with {bindings} bindings{}",
+            limit.unwrap_or_default()
         ))?;
     }
     if let Some(cluster) = &status.cluster {

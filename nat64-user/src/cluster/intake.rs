@@ -81,7 +81,9 @@ impl Writer<'_> {
         });
         held.map_err(|reason| match reason {
             Reason::Contention => Refusal::Conflict,
-            Reason::TableFull | Reason::Quota | Reason::InboundLimit => Refusal::NoRoom,
+            Reason::TableFull | Reason::SubscriberLimit | Reason::Quota | Reason::InboundLimit => {
+                Refusal::NoRoom
+            }
             _ => Refusal::Unconfigured,
         })
     }

@@ -206,6 +206,12 @@ impl Config {
             "`prefix_length` is out of range; use 1 to 128"
         );
         require!(
+            subscribers.max.is_none_or(|max| (1..=sessions.max).contains(&max)),
+            "subscribers.max",
+            "`max` is out of range; use 1 to {}, which is sessions.max",
+            sessions.max
+        );
+        require!(
             subscribers.max_sessions > 0,
             "subscribers.max_sessions",
             "no client could connect; use 1 or more"

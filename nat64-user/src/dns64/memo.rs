@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use nat64_common::memo::{Answer, Question, Term};
+use nat64_common::memo::{Answer, Memo, Question, Term};
 
 use super::access::Origin;
 use super::engine::{Engine, Hit};
@@ -25,8 +25,9 @@ pub fn offer(
     }
     let question = Question::new(query, server.into(), origin.interface)?;
     let hash = question.hash(&tables.header().secrets);
+    let [first, second] = Memo::places(hash).map(|place| tables.memo(place));
     let memo =
-        tables.memo(hash).filter(|memo| memo.wants(hash, now.as_nanos() as u64, engine.number))?;
+        Memo::choose([first?, second?], (&question, hash), now.as_nanos() as u64, engine.number)?;
     let term = Term { until: hit.same_until.as_nanos() as u64, settings: engine.number.into() };
     memo.write(&question, Answer::new(response, hit.outcome as u8, term)?);
     Some(())

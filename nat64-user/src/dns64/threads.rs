@@ -8,6 +8,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{self, Handle, Runtime};
 
 use crate::kernel::privileges::{self, Capabilities};
+use crate::kernel::scheduler;
 
 /// The most threads of each kind.
 const MAX_THREADS: usize = 16;
@@ -29,7 +30,7 @@ impl Threads {
         // Each question in flight has a socket. Without more, those beyond about 1,000 just fail.
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-        let serving = runtime("nat64-dns", shorten_slice)?;
+        let serving = runtime("nat64-dns", || scheduler::set_slice(SERVING_SLICE))?;
         let mut threads = Self {
             serving: serving.handle().clone(),
             resolving: serving.handle().clone(),
@@ -57,22 +58,6 @@ fn runtime(name: &str, prepare: fn()) -> io::Result<Runtime> {
         })
         .enable_all()
         .build()
-}
-
-/// Gives this thread the [`SERVING_SLICE`], where the kernel and the sandbox allow it.
-fn shorten_slice() {
-    let size = size_of::<libc::sched_attr>();
-    // SAFETY: the structure is plain numbers, and the kernel reads or writes at most `size` bytes of
-    // it while it lives.
-    unsafe {
-        let mut attributes: libc::sched_attr = std::mem::zeroed();
-        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0
-            && attributes.sched_policy == libc::SCHED_OTHER.cast_unsigned()
-        {
-            attributes.sched_runtime = SERVING_SLICE.as_nanos() as u64;
-            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
-        }
-    }
 }
 
 impl Drop for Threads {

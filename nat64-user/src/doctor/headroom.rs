@@ -4,14 +4,10 @@ use nat64_common::reason::Reason;
 
 use super::finding::Check;
 use super::subject::{Running, Subject};
-use crate::report::PortBlocks;
-
-/// From this share on there is a warning, and from the second a fault.
-const NEARLY_FULL: f64 = 0.8;
-const FULL: f64 = 0.99;
+use crate::report::{FULL, NEARLY_FULL, PortBlocks};
 
 /// The drops that an operator can end, and how.
-const TELLING: [(Reason, &str); 9] = [
+const TELLING: [(Reason, &str); 10] = [
     (Reason::NotInside, "if they are clients', add the interface to `inside`"),
     (Reason::NotAClient, "if they are clients', add the network to `clients`"),
     (Reason::NoMap, "if they are to be served, add a [[map]] for them"),
@@ -19,6 +15,7 @@ const TELLING: [(Reason, &str); 9] = [
     (Reason::NoPort, "add addresses or ports to the pool"),
     (Reason::NoPool, "add a [[pool]] for that uplink and those clients"),
     (Reason::TableFull, "raise `sessions.max`, and restart"),
+    (Reason::SubscriberLimit, "raise `subscribers.max`, and restart"),
     (Reason::Quota, "raise `subscribers.max_sessions`"),
     (Reason::InboundLimit, "raise `sessions.max_inbound`"),
 ];
@@ -36,6 +33,15 @@ pub fn check(subject: &Subject, check: &mut Check) {
             percent(table)
         );
         check.trouble(table >= FULL, message, subject.restart());
+    }
+    let subscribers =
+        status.max_subscribers.map_or(0.0, |max| f64::from(status.subscribers) / f64::from(max));
+    if subscribers >= NEARLY_FULL {
+        let message = format!(
+            "{} of `subscribers.max` is in use; raise it, and restart",
+            percent(subscribers)
+        );
+        check.trouble(subscribers >= FULL, message, subject.restart());
     }
     for protocol in stats.protocols.iter().filter(|it| it.fullest_address >= NEARLY_FULL) {
         let message = format!(
@@ -68,7 +74,8 @@ pub fn check(subject: &Subject, check: &mut Check) {
 /// What ends the drops for the reason with this name, and the command with which to do it.
 pub fn remedy(subject: &Subject, reason: &str) -> Option<(&'static str, String)> {
     let &(reason, remedy) = TELLING.iter().find(|(it, _)| it.name() == reason)?;
-    Some((remedy, if reason == Reason::TableFull { subject.restart() } else { subject.edit() }))
+    let needs_restart = matches!(reason, Reason::TableFull | Reason::SubscriberLimit);
+    Some((remedy, if needs_restart { subject.restart() } else { subject.edit() }))
 }
 
 pub fn drops(subject: &Subject, check: &mut Check) {

@@ -16,6 +16,7 @@ pub fn check_reloadable(old: &Config, new: &Config) -> Result<()> {
         ("gateway.max_maps", old.gateway.max_maps != new.gateway.max_maps),
         ("sessions.max", old.sessions.max != new.sessions.max),
         ("sessions.filtering (to or from \"address-dependent\")", permits(old) != permits(new)),
+        ("subscribers.max", a.max != b.max),
         ("subscribers.prefix_length", a.prefix_length != b.prefix_length),
         ("subscribers.port_block", a.port_block != b.port_block),
         ("subscribers.deterministic", a.deterministic != b.deterministic),

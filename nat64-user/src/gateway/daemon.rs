@@ -113,7 +113,7 @@ impl<'f> Daemon<'f> {
         let netlink = Netlink::connect()?;
         let inventory = netlink.inventory().await.context("cannot list the interfaces")?;
         preflight::host(&config, &inventory)?;
-        let tun = Arc::new(cleanup::open_tun()?);
+        let tun = cleanup::open_tun()?;
         // Making the tables can take gigabytes and seconds.
         preflight::listeners(&config, &inventory)?;
         log::Service::prepare(&config)?;
@@ -128,6 +128,10 @@ impl<'f> Daemon<'f> {
         let (kernel_log, events) = (programs.take_log()?, programs.take_events()?);
         let tracking =
             Tracking::new(tables.clone(), programs.take_waiting()?, programs.take_liberal_flows()?);
+        let queues = tun
+            .into_queues(Threads::queues(), programs.load_queue_steering()?)
+            .context("cannot give the TUN device a queue for each core")?;
+        let queues = Vec::from_iter(queues.into_iter().map(Arc::new));
         let interfaces = Interfaces::new(programs, netlink.clone());
         confine(&config, source.as_ref(), folder, &inventory)?;
 
@@ -162,12 +166,12 @@ impl<'f> Daemon<'f> {
                 origin.fill(&tables, &inventory);
             }
             host.apply(config.clone()).await?;
-            tun.persist()?;
+            queues.iter().try_for_each(|queue| queue.persist())?;
             // Most of what has been announced by now is the gateway's own doing.
             watcher.react(&host.keeper, &tables, &Mutex::default())?;
             host.sync().await?;
             let watching = (watcher, host.keeper.clone());
-            Threads::start(&tun, &observer, &sweeper, Limits::of(&config), watching, tracking)
+            Threads::start(&queues, &observer, &sweeper, Limits::of(&config), watching, tracking)
         };
         let threads = match started.await {
             Ok(threads) => threads,

@@ -52,8 +52,9 @@ pub struct Plan {
 impl Plan {
     /// The sizes of the tables.
     pub fn geometry(config: &Config) -> Geometry {
-        Geometry::new(
+        Geometry::for_subscribers(
             if config.gateway.stateful { config.sessions.max } else { 0 },
+            config.subscribers.max,
             Self::features(config),
         )
     }

@@ -7,6 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nat64_common::share::Queue;
 use nat64_common::state::{Table, slab};
 use tokio::sync::mpsc;
 
@@ -14,9 +15,9 @@ use super::gatekeeper::Gatekeeper;
 use super::tracking::Tracking;
 use super::watcher::Watcher;
 use crate::kernel::privileges::{self, Capabilities};
-use crate::kernel::{RouteMtu, Tun, clock};
+use crate::kernel::{RouteMtu, Tun, clock, scheduler};
 use crate::report::Observer;
-use crate::slow::{self, Limits, Worker};
+use crate::slow::{self, Limits, Translator, Worker};
 use crate::state::{Outdated, Sweeper, Tables};
 use crate::sync::lock;
 
@@ -25,12 +26,16 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 /// The sweeper rests this many times as long as a pass that found nothing took, so that it uses
 /// about 1% of a core; and a tenth of that while it frees places in a nearly full table.
 const REST: u32 = 100;
+/// Longer than any other thread's, so that one which wakes to receive packets goes before the sweeper.
+const SWEEP_SLICE: Duration = Duration::from_millis(20);
 /// The least time between searches for the sessions that a change of routes concerns.
 const FORGET_INTERVAL: Duration = Duration::from_millis(400);
 /// A search is followed by a rest at least this many times as long.
 const FORGET_REST: u32 = 10;
 /// Announcements of routes are gathered for this long before their MTUs are read.
 const MTU_INTERVAL: Duration = Duration::from_millis(50);
+/// The most threads of the daemon's tier.
+const MAX_QUEUES: usize = 16;
 const NONE: Capabilities = Capabilities::empty();
 
 /// Threads that are stopped and joined when this is dropped.
@@ -43,14 +48,21 @@ pub struct Threads {
 }
 
 impl Threads {
+    /// How many queues the TUN device should have: one for each core that the daemon may use.
+    pub fn queues() -> usize {
+        thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_QUEUES))
+    }
+
     pub fn start(
-        tun: &Arc<Tun>,
+        queues: &[Arc<Tun>],
         observer: &Arc<Observer>,
         sweeper: &Arc<Mutex<Sweeper>>,
         limits: Limits,
         (mut watcher, keeper): (Watcher, Arc<Gatekeeper>),
         mut tracking: Tracking,
     ) -> Result<Self> {
+        let tun = queues.first().context("the TUN device has no queue")?;
+        let translators = Translator::for_queues(limits, queues.len());
         let limits = Arc::new(Mutex::new(limits));
         let mut threads = Self {
             tun: tun.clone(),
@@ -59,16 +71,20 @@ impl Threads {
             handles: Vec::new(),
             failures: mpsc::channel(1),
         };
-        let worker = Worker {
-            tun: tun.clone(),
-            tables: observer.tables.clone(),
-            counters: observer.daemon.clone(),
-            limits,
-            tracer: observer.tracer.clone(),
-        };
-        threads.spawn("nat64-slow", NONE, move |stop| {
-            worker.run(stop).context("cannot read the TUN device; was it deleted?")
-        })?;
+        for (number, (tun, translator)) in queues.iter().zip(translators).enumerate() {
+            let worker = Worker {
+                tun: tun.clone(),
+                tables: observer.tables.clone(),
+                counters: observer.daemon.clone(),
+                limits: limits.clone(),
+                tracer: observer.tracer.clone(),
+            };
+            let queue = Queue { number, count: queues.len() };
+            threads.spawn("nat64-slow", NONE, move |stop| {
+                let ended = worker.run_queue(queue, translator, stop);
+                ended.context("cannot read the TUN device; was it deleted?")
+            })?;
+        }
         let (mut mtu, tables) =
             (RouteMtu::watch().context("cannot list the routes")?, observer.tables.clone());
         publish(&mtu, &tables);
@@ -176,6 +192,7 @@ fn sweep(
     observer: &Observer,
     sweeper: &Mutex<Sweeper>,
 ) -> io::Result<()> {
+    scheduler::set_slice(SWEEP_SLICE);
     let mut idle_cost = Duration::ZERO;
     while !stop.load(Ordering::Relaxed) {
         let began = clock::thread_time();

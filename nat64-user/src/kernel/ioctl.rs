@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ffi::c_char;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use zerocopy::IntoBytes;
@@ -26,10 +26,19 @@ const NAME_WORDS: usize = 8;
 /// The names of offloads, as `ethtool -k` would print them without its abbreviations.
 pub type Features = BTreeSet<String>;
 
-/// Joins `/dev/net/tun` to the TUN device `name`, which is made if need be.
+/// Joins `/dev/net/tun` to the TUN device `name`, which is made with one queue if need be.
 pub fn join_tun(file: &File, name: &str) -> io::Result<()> {
+    join_tun_with(file, name, 0)
+}
+
+/// The same for a device with many queues, of which `file` becomes the last.
+pub(super) fn add_tun_queue(file: &File, name: &str) -> io::Result<()> {
+    join_tun_with(file, name, libc::IFF_MULTI_QUEUE)
+}
+
+fn join_tun_with(file: &File, name: &str, flags: libc::c_int) -> io::Result<()> {
     let mut request = interface_request(name);
-    request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
+    request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI | flags) as libc::c_short;
     // SAFETY: this request takes an `ifreq`, which outlives the call.
     checked(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })
 }
@@ -38,6 +47,13 @@ pub fn join_tun(file: &File, name: &str) -> io::Result<()> {
 pub fn persist_tun(file: &File) -> io::Result<()> {
     // SAFETY: this request takes a number.
     checked(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETPERSIST, 1 as libc::c_ulong) })
+}
+
+/// Lets `program` pick the queue of each packet on the TUN device that `file` is joined to.
+pub(super) fn steer_tun(file: &File, program: BorrowedFd<'_>) -> io::Result<()> {
+    let program = program.as_raw_fd();
+    // SAFETY: this request reads a descriptor's number, which outlives the call.
+    checked(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETSTEERINGEBPF, &raw const program) })
 }
 
 /// Whether an interface has generic receive offload on.

@@ -28,6 +28,7 @@ pub(crate) mod route_listing;
 pub(crate) mod route_lookup;
 mod route_mtu;
 pub mod routes;
+pub(crate) mod scheduler;
 pub mod sysctl;
 mod tcx;
 pub(crate) mod test_run;

@@ -9,7 +9,7 @@ use aya::maps::xdp::XdpMapError;
 use aya::maps::{
     Array, DevMap, HashMap, IterableMap, Map, MapData, MapError, PerCpuArray, RingBuf,
 };
-use aya::programs::{ProgramError, SchedClassifier, Xdp};
+use aya::programs::{ProgramError, SchedClassifier, SocketFilter, Xdp};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, Pod};
 use nat64_common::clat::Instance;
@@ -29,7 +29,7 @@ use zerocopy::{FromBytes, FromZeros};
 
 use super::policy::ipsec;
 use super::traffic_control::Hook;
-use super::{Arrays, Inherited, Room};
+use super::{Arrays, Inherited, Room, raw};
 
 static OBJECT: &[u8] =
     aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/bpf/nat64.o"));
@@ -315,6 +315,16 @@ impl Programs {
         Ok(descriptor.as_fd())
     }
 
+    /// Loads the program that spreads packets over the queues of the TUN device. It can be done once.
+    pub(crate) fn load_queue_steering(&mut self) -> Result<BorrowedFd<'_>, LoadError> {
+        const NAME: &str = "nat64_queue";
+        let refused = |error| LoadError::Program(NAME, Box::new(error));
+        let program = self.ebpf.program_mut(NAME).ok_or(LoadError::Missing(NAME))?;
+        let program: &mut SocketFilter = program.try_into().map_err(refused)?;
+        program.load().map_err(refused)?;
+        Ok(program.fd().map_err(refused)?.as_fd())
+    }
+
     /// The kernel's number for a program.
     pub fn id(&self, program: Program) -> Option<u32> {
         Some(self.get(program).ok()?.info().ok()?.id())
@@ -364,13 +374,16 @@ impl Programs {
         Ok(async move {
             while let Ok(mut ready) = ring.readable_mut().await {
                 while let Some(reason) = ready.get_inner_mut().next() {
-                    if *reason == (Reason::TableFull as u32).to_ne_bytes() {
-                        warn!(
+                    let line = match raw::number(&reason).and_then(Reason::from_number) {
+                        Some(Reason::TableFull) => {
                             "the session table is full and new flows are refused; raise sessions.max"
-                        );
-                    } else {
-                        warn!("outside hosts may open no more sessions; see sessions.max_inbound");
-                    }
+                        }
+                        Some(Reason::SubscriberLimit) => {
+                            "new subscribers are refused; raise subscribers.max"
+                        }
+                        _ => "outside hosts may open no more sessions; see sessions.max_inbound",
+                    };
+                    warn!("{line}");
                 }
                 ready.clear_ready();
             }

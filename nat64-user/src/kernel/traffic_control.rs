@@ -11,6 +11,8 @@ use crate::text::printable;
 const HEADER_LENGTH: usize = 20;
 /// The parent of an `ingress` or `clsact` qdisc.
 pub(super) const CLSACT: u32 = 0xffff_fff1;
+/// The parent of the qdisc that queues what an interface sends.
+const ROOT: u32 = 0xffff_ffff;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_ID: u16 = 11;
 /// The qdiscs that hold no packets themselves.
@@ -68,6 +70,13 @@ impl Qdiscs {
     pub fn has(&self, hook: Hook) -> bool {
         self.hooks.as_deref().is_some_and(|kind| kind == "clsact" || hook == Hook::Ingress)
     }
+}
+
+/// Has an interface hand its packets to the driver at once.
+pub(super) fn set_noqueue(ifindex: u32) -> io::Result<()> {
+    let header = [0, ifindex, 0, ROOT, 0].map(u32::to_ne_bytes);
+    let request = [header.as_flattened(), &raw::encode(libc::TCA_KIND, b"noqueue\0")].concat();
+    Socket::routing()?.replace(libc::RTM_NEWQDISC, &request)
 }
 
 fn passes_nothing(qdisc: &[u8]) -> Option<bool> {

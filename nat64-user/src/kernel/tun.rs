@@ -14,9 +14,14 @@ use rtnetlink::packet_route::address::AddressScope;
 use rtnetlink::packet_route::link::LinkAttribute;
 use rtnetlink::{AddressMessageBuilder, LinkUnspec};
 
-use super::{Netlink, NetlinkError, ioctl, sysctl};
+use super::raw::{self, Socket, attribute};
+use super::{Netlink, NetlinkError, ioctl, sysctl, traffic_control};
 
-/// The daemon's end of the device. Reads do not block.
+/// The length of `struct ifinfomsg`.
+const LINK_HEADER: usize = 16;
+const IFLA_TUN_NUM_QUEUES: u16 = 8;
+
+/// The daemon's end of one of the device's queues. Reads do not block.
 pub struct Tun(File);
 
 impl Tun {
@@ -31,18 +36,65 @@ impl Tun {
     /// Makes the device, or takes over one that was left. Fails with `ResourceBusy` if another
     /// daemon has it. A new device goes away with the file until [`Self::persist`] is called.
     pub fn open() -> io::Result<Self> {
-        Self::open_named(Self::NAME)
+        // The kernel lets anyone add a queue. The first count spares a running daemon's packets, and
+        // the second notices a daemon that starts at the same time.
+        let ensure_queues = |most: u32| match Self::queues_in_use()? {
+            Some(count) if count > most => Err(io::Error::from(io::ErrorKind::ResourceBusy)),
+            _ => Ok(()),
+        };
+        ensure_queues(0)?;
+        match Self::join(Self::NAME, ioctl::add_tun_queue) {
+            // Version 0.1.0 leaves a device that cannot have more than one queue.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+                Self::open_named(Self::NAME)
+            }
+            joined => joined.and_then(|tun| ensure_queues(1).map(|()| tun)),
+        }
     }
 
-    /// The same for a device with another name.
+    /// The same for a device with another name and one queue.
     pub(crate) fn open_named(name: &str) -> io::Result<Self> {
+        Self::join(name, ioctl::join_tun)
+    }
+
+    /// This queue, and as many more as make `count` if the device can have them. The program
+    /// `steering` spreads the packets over them.
+    pub(crate) fn into_queues(
+        self,
+        count: usize,
+        steering: BorrowedFd<'_>,
+    ) -> io::Result<Vec<Self>> {
+        if Self::queues_in_use()?.is_none() {
+            return Ok(vec![self]);
+        }
+        ioctl::steer_tun(&self.0, steering)?;
+        let more = (1..count).map(|_| Self::join(Self::NAME, ioctl::add_tun_queue));
+        std::iter::once(Ok(self)).chain(more).collect()
+    }
+
+    fn join(name: &str, join: fn(&File, &str) -> io::Result<()>) -> io::Result<Self> {
         let file = File::options()
             .read(true)
             .write(true)
             .custom_flags(libc::O_NONBLOCK)
             .open("/dev/net/tun")?;
-        ioctl::join_tun(&file, name)?;
-        Ok(Self(file))
+        join(&file, name).map(|()| Self(file))
+    }
+
+    /// How many queues are open, if the device is there and can have many.
+    fn queues_in_use() -> io::Result<Option<u32>> {
+        let name = raw::encode(libc::IFLA_IFNAME, &[Self::NAME.as_bytes(), &[0]].concat());
+        let count_in = |link: &[u8]| {
+            let info = attribute(link.get(LINK_HEADER..)?, libc::IFLA_LINKINFO)?;
+            let is_tun = raw::text(attribute(info, libc::IFLA_INFO_KIND)?) == "tun";
+            let data = attribute(info, libc::IFLA_INFO_DATA).filter(|_| is_tun)?;
+            raw::number(attribute(data, IFLA_TUN_NUM_QUEUES)?)
+        };
+        let (request, mut count) = ([&[0; LINK_HEADER][..], &name].concat(), None);
+        match Socket::routing()?.ask(libc::RTM_GETLINK, &request, |link| count = count_in(link)) {
+            Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
+            _ => Ok(count),
+        }
     }
 
     /// Why the device `name` could not be opened, with the remedy.
@@ -91,6 +143,9 @@ impl Tun {
 
     /// Brings the device up.
     pub async fn bring_up(netlink: &Netlink, index: u32) -> Result<(), NetlinkError> {
+        // The kernel would give a qdisc to each of the 256 queues that the device could have, which
+        // takes 25 MB. If this fails, that is all that is lost.
+        let _ = traffic_control::set_noqueue(index);
         Self::set_up(netlink, index, QUEUE_LENGTH).await?;
         let mut address = AddressMessageBuilder::<Ipv4Addr>::new()
             .index(index)

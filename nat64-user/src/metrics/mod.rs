@@ -64,6 +64,12 @@ pub fn render(status: &Status, stats: &Stats) -> prometheus::Result<String> {
         status.max_sessions.into(),
         "Places in the session table",
     )?;
+    page.value("nat64_subscribers", status.subscribers.into(), "Subscribers that have sessions")?;
+    page.value(
+        "nat64_subscribers_max",
+        status.max_subscribers.unwrap_or(status.max_sessions).into(),
+        "How many subscribers may have sessions at once",
+    )?;
     page.value("nat64_maps", status.maps as f64, "Address maps in force")?;
     page.gauge("nat64_build_info", &["version"], "The daemon's version")?
         .with_label_values(&[&status.version])

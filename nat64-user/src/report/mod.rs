@@ -17,6 +17,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{announce, dns64};
 
+/// From this share on, a table or an address earns a warning; and from the second, it counts as full.
+pub(crate) const NEARLY_FULL: f64 = 0.8;
+pub(crate) const FULL: f64 = 0.99;
+
 /// The answer to `nat64 status`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[allow(missing_docs)]
@@ -52,6 +56,12 @@ pub struct Status {
     pub sessions: u32,
     pub max_sessions: u32,
     pub bindings: u32,
+    /// How many subscribers have sessions or have just had some, and `subscribers.max` if it is below
+    /// `max_sessions`.
+    #[serde(default)]
+    pub subscribers: u32,
+    #[serde(default)]
+    pub max_subscribers: Option<u32>,
     /// The kernel memory of the tables.
     pub table_bytes: usize,
     pub dns64: Option<dns64::Status>,

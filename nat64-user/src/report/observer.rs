@@ -119,7 +119,9 @@ impl Observer {
             ..
         } = self.host().clone();
         let view = self.tables.view();
-        let max_sessions = self.tables.header().geometry.capacity(Table::Sessions);
+        let geometry = &self.tables.header().geometry;
+        let [max_sessions, max_subscribers] =
+            [Table::Sessions, Table::Subscribers].map(|table| geometry.capacity(table));
         Status {
             ready: problems.is_empty(),
             problems,
@@ -139,6 +141,8 @@ impl Observer {
             sessions: slab::used(&view, Table::Sessions).min(max_sessions),
             max_sessions,
             bindings: slab::used(&view, Table::Bindings),
+            subscribers: slab::used(&view, Table::Subscribers).min(max_subscribers),
+            max_subscribers: geometry.limits_subscribers().then_some(max_subscribers),
             table_bytes: self.tables.bytes(),
             dns64: self.dns64.status(),
             ra: self.announce.get().ra.iter().map(|(name, ra)| (name.clone(), ra.state)).collect(),

@@ -10,6 +10,8 @@ use nat64_common::reason::Reason;
 
 /// The memory for all unfinished datagrams. When it is used up, the oldest give way.
 pub const MAX_BYTES: usize = 8 << 20;
+/// With many queues each has an equal part of it, but at least this much.
+const MIN_BYTES_PER_QUEUE: usize = 4 * MAX_BYTES_PER_SOURCE;
 /// The part of it that one source may hold: an IPv4 address, or a subscriber. Its own oldest give
 /// way, so that the remains of lost datagrams never shut out its new ones.
 pub const MAX_BYTES_PER_SOURCE: usize = MAX_BYTES / 16;
@@ -83,17 +85,24 @@ struct Account {
 }
 
 /// The unfinished datagrams.
-#[derive(Default)]
 pub struct Reassembly {
     partials: HashMap<Key, Partial>,
     /// Oldest first, with the time at which each began.
     by_age: BTreeMap<u64, (Key, Duration)>,
     accounts: HashMap<IpAddr, Account>,
     cost: usize,
+    max_cost: usize,
     serial: u64,
 }
 
 impl Reassembly {
+    /// An empty one for one of so many `queues`.
+    pub fn for_one_of(queues: usize) -> Self {
+        let (partials, by_age, accounts, cost, serial) = Default::default();
+        let max_cost = (MAX_BYTES / queues.max(1)).max(MIN_BYTES_PER_QUEUE);
+        Self { partials, by_age, accounts, cost, max_cost, serial }
+    }
+
     /// Takes a fragment, and gives its datagram if that is now whole. The error is for this
     /// fragment; others that are lost because of it are counted in `counters`.
     pub fn add(
@@ -161,7 +170,7 @@ impl Reassembly {
     fn in_excess(&self, payer: &IpAddr) -> Option<u64> {
         match self.accounts.get(payer) {
             Some(account) if account.cost > MAX_BYTES_PER_SOURCE => account.serials.first(),
-            _ => self.by_age.keys().next().filter(|_| self.cost > MAX_BYTES),
+            _ => self.by_age.keys().next().filter(|_| self.cost > self.max_cost),
         }
         .copied()
     }

@@ -1,4 +1,4 @@
-//! When the sources get new shares of the daemon's queue.
+//! When the sources get new shares of one of the daemon's queues.
 
 use nat64_common::share::{QUEUE_LENGTH, Shares};
 
@@ -15,7 +15,7 @@ pub struct Round {
 
 impl Round {
     /// Notes that `read` more packets have left the queue, and tells whether that ends the round.
-    /// `queued` is [`Shares::queued`].
+    /// `queued` is [`Shares::queued_on`] that queue.
     ///
     /// A sender with a window never lets the queue run empty, so a short queue must be enough.
     pub fn ends(&mut self, read: u32, empty: bool, queued: impl FnOnce() -> Option<u32>) -> bool {

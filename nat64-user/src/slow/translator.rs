@@ -1,6 +1,7 @@
 //! Decides what becomes of each packet that the TC tier passes.
 
 use std::collections::HashSet;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use nat64_common::counters::{Counters, Tier};
@@ -24,6 +25,7 @@ use super::{build, error, ipv4, ipv6, returned, stateless};
 use crate::config::Config;
 use crate::kernel::clock;
 use crate::state::View;
+use crate::sync::lock;
 
 /// How often a lost race for a table entry is tried again.
 const RETRIES: usize = 16;
@@ -80,7 +82,8 @@ pub struct Translator {
     limits: Limits,
     reassembly: Reassembly,
     held: HeldSyns,
-    answers: Answers,
+    /// Shared with the translators of the other queues, since the rate of errors is for all.
+    answers: Arc<Mutex<Answers>>,
     router: Router,
     /// What becomes of a packet's hop limit.
     hop_limit: fn(u8) -> Option<u8>,
@@ -102,13 +105,23 @@ impl Translator {
     pub fn new(limits: Limits) -> Self {
         Self {
             limits,
-            reassembly: Reassembly::default(),
+            reassembly: Reassembly::for_one_of(1),
             held: HeldSyns::default(),
-            answers: Answers::new(limits.errors_per_second),
+            answers: Arc::new(Mutex::new(Answers::new(limits.errors_per_second))),
             router: Box::new(|_, _, _| Egress::UNKNOWN),
             hop_limit: translate::reinjected_hop_limit,
             exhausted: Default::default(),
         }
+    }
+
+    /// One for each of `count` queues.
+    pub(crate) fn for_queues(limits: Limits, count: usize) -> impl Iterator<Item = Self> {
+        let answers = Self::new(limits).answers;
+        (0..count).map(move |_| Self {
+            reassembly: Reassembly::for_one_of(count),
+            answers: answers.clone(),
+            ..Self::new(limits)
+        })
     }
 
     /// The translator with a way to learn where new flows are routed.
@@ -124,7 +137,7 @@ impl Translator {
     /// Changes the settings.
     pub fn set_limits(&mut self, limits: Limits) {
         if std::mem::replace(&mut self.limits, limits) != limits {
-            self.answers = Answers::new(limits.errors_per_second);
+            *lock(&self.answers) = Answers::new(limits.errors_per_second);
         }
     }
 
@@ -159,7 +172,7 @@ impl Translator {
         while let Some(held) = self.held.due(time) {
             // If the client has opened the connection meanwhile, an error would break it.
             if state::session(view, &held.tuple, Inbound).is_none() {
-                output.packets.extend(self.answers.answer(
+                output.packets.extend(lock(&self.answers).answer(
                     &held.packet,
                     Reason::UnsolicitedSyn,
                     Inbound,
@@ -193,7 +206,7 @@ impl Translator {
                 if reason != Reason::UnsolicitedSyn {
                     job.output
                         .packets
-                        .extend(self.answers.answer(packet, reason, direction, job.now));
+                        .extend(lock(&self.answers).answer(packet, reason, direction, job.now));
                 }
             }
         }

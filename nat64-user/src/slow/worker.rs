@@ -1,4 +1,4 @@
-//! The thread that reads the TUN device.
+//! A thread that reads one queue of the TUN device.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use nat64_common::counters::Counters;
 use nat64_common::reason::Reason;
+use nat64_common::share::Queue;
 use nat64_common::source::Egress;
 use nat64_common::wire::Direction;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -37,20 +38,30 @@ pub struct Worker {
 }
 
 impl Worker {
-    /// Translates until `stop` is set or the device is gone.
+    /// Translates what comes by a device's only queue, until `stop` is set or the device is gone.
     pub fn run(self, stop: &AtomicBool) -> io::Result<()> {
-        let limits = || *lock(&self.limits);
-        let mut translator = Translator::new(limits()).with_router(router()?);
+        let translator = Translator::new(*lock(&self.limits));
+        self.run_queue(Queue::ONLY, translator, stop)
+    }
+
+    /// The same for one of many queues.
+    pub(crate) fn run_queue(
+        self,
+        queue: Queue,
+        translator: Translator,
+        stop: &AtomicBool,
+    ) -> io::Result<()> {
+        let mut translator = translator.with_router(router()?);
         let mut buffer = vec![0; Tun::MTU + 1024];
         let mut round = Round::default();
         while !stop.load(Ordering::Relaxed) {
-            translator.set_limits(limits());
+            translator.set_limits(*lock(&self.limits));
             let mut output = Output::default();
             let read = self.batch(&mut translator, &mut buffer, &mut output)?;
             lock(&self.counters).merge(&output.counters);
             let shares = &self.tables.header().shares;
-            if round.ends(read, read < BATCH, || shares.queued()) {
-                shares.round.add(1);
+            if round.ends(read, read < BATCH, || shares.queued_on(queue)) {
+                shares.renew(queue);
             }
             if read < BATCH {
                 match poll(&mut [PollFd::new(&*self.tun, PollFlags::IN)], Some(&IDLE)) {

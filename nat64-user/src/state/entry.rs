@@ -148,9 +148,9 @@ impl Tables {
             .find(|outcome| *outcome != Err(Reason::Contention));
         *match settled {
             Some(Ok(())) => &mut restored.kept,
-            Some(Err(Reason::TableFull | Reason::Quota | Reason::InboundLimit)) => {
-                &mut restored.no_room
-            }
+            Some(Err(
+                Reason::TableFull | Reason::SubscriberLimit | Reason::Quota | Reason::InboundLimit,
+            )) => &mut restored.no_room,
             Some(Err(_)) | None => &mut restored.unconfigured,
         } += 1;
     }

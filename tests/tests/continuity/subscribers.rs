@@ -66,6 +66,28 @@ fn a_subscriber_that_rotates_addresses_meets_its_quota_in_the_kernel_and_harms_n
 }
 
 #[test]
+fn a_limit_on_subscribers_saves_memory_and_refuses_only_new_ones() {
+    let config =
+        |limit: &str| Lab::config("", &format!("[subscribers]\nprefix_length = 56\n{limit}"));
+    let mut street = Street::new(&config("max = 3"));
+    let mapped = [1, 2, 3].map(|subscriber| street.exchange(host(subscriber, 0)));
+    street.assert_refused(host(4, 0), "subscriber_limit");
+    assert_eq!(street.exchange(host(3, 1)).ip(), mapped[2].ip());
+    assert_mentions(&street.gateway.cli("status"), &["for 3 of 3 subscribers"]);
+    wait_until("it is logged", || street.gateway.log().contains("raise subscribers.max"));
+    let bytes = |gateway: &Gateway| gateway.json("status")["table_bytes"].as_f64().unwrap();
+    let limited = bytes(&street.gateway);
+
+    street.gateway.configure(&config(""));
+    assert_mentions(&street.gateway.try_cli("reload").unwrap_err(), &["subscribers.max"]);
+    street.gateway.kill();
+    street.gateway.restart();
+    assert_eq!([1, 2, 3].map(|subscriber| street.exchange(host(subscriber, 0))), mapped);
+    street.exchange(host(4, 0));
+    assert!(limited < 0.85 * bytes(&street.gateway));
+}
+
+#[test]
 fn xdp_takes_blocks_and_ports_within_them_and_they_outlast_a_restart() {
     let blocks = "[subscribers]\nprefix_length = 56\nport_block = 64\nmax_sessions = 100";
     let mut street = Street::new(&config_with_address(1, "", blocks));

@@ -81,6 +81,24 @@ fn it_repeats_the_daemons_answer_and_its_ttl_counts_down() {
 }
 
 #[test]
+fn nearly_all_of_a_thousand_popular_answers_find_a_place() {
+    let (lab, _stub, gateway) = start("");
+    let socket = socket(&lab, CLIENT);
+    // An answer that XDP has is over within a second, and the next query puts it back.
+    let ask_in_threes = || {
+        for name in (0..1000).map(|number| format!("{number}.example")) {
+            (0..3).for_each(|id| {
+                assert_eq!(last_record(&ask(&socket, id, &name)).1, SERVER_VIA_PREFIX)
+            });
+        }
+    };
+    (0..2).for_each(|_| ask_in_threes());
+    let before = by_xdp(&gateway);
+    ask_in_threes();
+    assert!(by_xdp(&gateway) - before >= 1900.0, "{}", by_xdp(&gateway) - before);
+}
+
+#[test]
 fn a_popular_answer_goes_to_no_stranger_and_ends_with_a_reload() {
     let (lab, _stub, gateway) = start(&format!("clients = '{CLIENT}'"));
     let (client, stranger) = (socket(&lab, CLIENT), socket(&lab, OTHER_CLIENT));

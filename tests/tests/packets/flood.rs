@@ -1,12 +1,13 @@
-//! More packets for the daemon than it can take.
+//! The daemon's queues, and more packets than they can take.
 
 use std::fs;
+use std::net::Ipv6Addr;
 
 use nat64_lab::time::patience;
 
 use crate::rig::*;
 
-/// More than the daemon's queue of 4,096 holds.
+/// More than a queue of 4,096 holds.
 const FLOOD: u64 = 6000;
 /// A source's share of that queue.
 const SHARE: u64 = 512;
@@ -45,4 +46,37 @@ fn a_flood_for_the_daemon_shuts_out_neither_other_sources_nor_the_kernel_tiers()
 
     rig.server.drain();
     rig.passes(&flooder, &slow(&flooder));
+}
+
+/// How many packets each of the daemon's threads has written to the TUN device.
+fn writes_by_thread(rig: &Rig) -> Vec<u64> {
+    let threads = fs::read_dir(format!("/proc/{}/task", rig.gateway.pid())).unwrap().flatten();
+    let read = |thread: &fs::DirEntry, file| fs::read_to_string(thread.path().join(file)).unwrap();
+    let writes = |thread: fs::DirEntry| {
+        let counters = read(&thread, "io");
+        counters.lines().find_map(|line| line.strip_prefix("syscw: ")?.parse().ok()).unwrap()
+    };
+    threads.filter(|thread| read(thread, "comm") == "nat64-slow\n").map(writes).collect()
+}
+
+#[test]
+fn smoke_each_core_has_a_queue_and_a_source_keeps_to_one() {
+    let rig = Rig::new("", "");
+    let cores = std::thread::available_parallelism().unwrap().get().min(16);
+    let device = rig.lab.gateway.run("ip -details link show nat64-tun");
+    assert!(device.contains(&format!("multi_queue numqueues {cores} ")), "{device}");
+    assert!(device.contains("qdisc noqueue"), "{device}");
+
+    // The last fragment comes first, so each datagram is the daemon's.
+    let send = |client: u16, port: u16| {
+        let client = Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 1, client);
+        let whole = udp((client, port), (SERVER_VIA_PREFIX, 53)).size(2000).id(port.into());
+        whole.fragments(1280).iter().rev().for_each(|fragment| rig.send(fragment));
+        assert_eq!(reassemble(&receive_fragments(&rig.server)).unwrap().payload, whole.payload);
+    };
+    let busy = || writes_by_thread(&rig).into_iter().filter(|&writes| writes > 0).count();
+    (4000..4020).for_each(|port| send(0, port));
+    assert_eq!(busy(), 1);
+    (1..=40).for_each(|client| send(client, 4000));
+    assert!(busy() >= 2, "{:?}; the test needs two cores", writes_by_thread(&rig));
 }

@@ -18,7 +18,7 @@ pub struct Rig {
     pub gateway: Gateway,
     /// The first tier that packets meet.
     pub tier: &'static str,
-    _lab: Lab,
+    pub lab: Lab,
 }
 
 /// Runs `test` with XDP, and again with TC as the first tier.
@@ -60,7 +60,7 @@ impl Rig {
         lift_error_limits(&lab.gateway);
         let gateway = Gateway::start(&lab.gateway, config);
         let (client, server) = lab.wires();
-        Self { client, server, gateway, tier, _lab: lab }
+        Self { client, server, gateway, tier, lab }
     }
 
     /// Sends a packet from the side of its family.

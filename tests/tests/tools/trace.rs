@@ -32,6 +32,32 @@ fn verdicts(events: &[Value]) -> Vec<String> {
 }
 
 #[test]
+fn it_finds_a_mapped_flow_by_either_of_its_hosts_addresses() {
+    const MAPPED: &str = "203.0.113.34";
+    for (keys, tier) in [("", "xdp"), ("xdp = 'off'", "tc")] {
+        let lab = Lab::new(Offloads::XdpReady);
+        let config = Lab::config(keys, &format!("[[map]]\nipv4 = '{MAPPED}'\nipv6 = '{CLIENT}'"));
+        let (_services, gateway) = (lab.serve(), Gateway::start(&lab.gateway, &config));
+        lab.warm_neighbours();
+        let running = lab.client.udp_to(ECHO);
+        udp_round_trip(&running, 100);
+        for filter in [MAPPED.to_owned(), CLIENT.to_string()] {
+            for socket in [&running, &lab.client.udp_to(ECHO)] {
+                let events = events(&gateway, &filter, 2, || udp_round_trip(socket, 100));
+                assert_eq!(verdicts(&events), vec![format!("{tier} translated"); 2]);
+                let client = socket.local_addr().unwrap();
+                let mapped = format!("{MAPPED}:{}", client.port());
+                let [there, back] = [&events[0], &events[1]];
+                let sources = [&there["before"]["source"], &there["after"]["source"]];
+                assert_eq!(json!(sources), json!([client, mapped]));
+                let destinations = [&back["before"]["destination"], &back["after"]["destination"]];
+                assert_eq!(json!(destinations), json!([mapped, client]));
+            }
+        }
+    }
+}
+
+#[test]
 fn it_shows_both_sides_in_each_kernel_tier() {
     for (keys, tier) in [("", "xdp"), ("xdp = 'off'", "tc")] {
         let lab = Lab::new(Offloads::XdpReady);

@@ -10,6 +10,7 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, Padding, RenderDirection, Row, Sparkline, Table};
 
 use super::view::{Rate, View};
+use crate::report;
 use crate::text::printable;
 
 /// How many updates the graph can show.
@@ -60,8 +61,8 @@ impl Screen {
     /// The style for something of which this share is used up.
     fn alarm(&self, share: f64) -> Style {
         match share {
-            0.9.. => self.paint(Color::Red),
-            0.75.. => self.paint(Color::Yellow),
+            report::FULL.. => self.paint(Color::Red),
+            report::NEARLY_FULL.. => self.paint(Color::Yellow),
             _ => Style::new(),
         }
     }

@@ -159,3 +159,28 @@ fn a_reload_changes_all_the_maps_at_once_or_none() {
     rig.send(&outbound);
     rig.expect(&from_the_new);
 }
+
+#[test]
+fn a_running_gateway_follows_its_file_of_maps_and_keeps_them_if_that_is_spoilt() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("maps");
+    let write = |text: &str| std::fs::write(&path, text).unwrap();
+    write(&format!("{MAPPED} {CLIENT} # a server\n"));
+    let rig = Rig::start(lab(), "xdp", &format!("map_file = {path:?}"), "");
+    let first = [udp((CLIENT, 1), (SERVER_VIA_PREFIX, 2)), udp((SERVER, 2), (MAPPED, 1))];
+    assert_translates(&rig, "xdp", &first);
+
+    write(&format!("{OTHER_MAPPED} {OTHER_CLIENT}\n{MAPPED} nowhere\n"));
+    let complaint = rig.gateway.try_cli("reload").unwrap_err();
+    assert!(complaint.contains("maps") && complaint.contains("\"nowhere\""), "{complaint}");
+    assert_translates(&rig, "xdp", &first);
+
+    // As an editor saves it: under another name first.
+    let draft = folder.path().join("draft");
+    std::fs::write(&draft, format!("{OTHER_MAPPED} {OTHER_CLIENT}\r\n")).unwrap();
+    std::fs::rename(draft, &path).unwrap();
+    assert!(rig.gateway.cli("reload").contains("the maps have changed"));
+    assert_translates(&rig, "xdp", &[udp((SERVER, 2), (OTHER_MAPPED, 1))]);
+    rig.send(&first[1]);
+    rig.client.expect_silence();
+}
