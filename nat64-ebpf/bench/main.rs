@@ -1,4 +1,5 @@
-//! The benchmark's kernel programs: a reflector for each end host, and a bare redirect.
+//! The benchmark's kernel programs: a reflector for each end host, a bare redirect, and a
+//! minimal translator.
 //!
 //! The reflectors check each packet and send it back. They share no code with the gateway. A UDP
 //! payload starts with its flow's number and a time, and is zeros from there on.
@@ -7,6 +8,7 @@
 #![no_main]
 
 mod client;
+mod minimal;
 mod server;
 mod shared;
 mod vlan;
@@ -57,6 +59,16 @@ fn to_inside(_: XdpContext) -> u32 {
 #[xdp]
 fn to_outside(_: XdpContext) -> u32 {
     PORTS.redirect(1, 0).unwrap_or(XDP_DROP)
+}
+
+#[xdp]
+fn minimal_in(context: XdpContext) -> u32 {
+    minimal::to_ipv6(&context).map_or(XDP_PASS, |()| PORTS.redirect(0, 0).unwrap_or(XDP_DROP))
+}
+
+#[xdp]
+fn minimal_out(context: XdpContext) -> u32 {
+    minimal::to_ipv4(&context).map_or(XDP_PASS, |()| PORTS.redirect(1, 0).unwrap_or(XDP_DROP))
 }
 
 #[inline(always)]

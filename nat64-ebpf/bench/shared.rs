@@ -14,6 +14,9 @@ pub const MIXED: u32 = 4;
 
 /// The first three words of every client's address: 2001:db8:2::/96.
 pub const CLIENTS: [u32; 3] = [0x2001_0db8, 0x0002_0000, 0];
+/// The same of the prefix, 2001:db8:64::/96, and the IPv4 network that maps give the clients.
+pub const PREFIX: [u32; 3] = [0x2001_0db8, 0x0064_0000, 0];
+pub const MAPPED: u32 = u32::from_be_bytes([203, 0, 113, 0]);
 /// The port of a client's first flow.
 pub const FIRST_PORT: u32 = 1024;
 /// The width and the number of the buckets of round-trip times.

@@ -23,6 +23,8 @@ const SERVER_IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 3, 0, 0, 0, 0, 2);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Contender {
     Bare,
+    /// It only rewrites headers, with no check, table or route.
+    Minimal,
     Nat64,
     Forwarding,
     Jool,
@@ -49,7 +51,7 @@ impl Contender {
     pub fn hop_limit(self) -> u32 {
         match self {
             Self::Bare => 64,
-            Self::Nat64 | Self::Forwarding => 63,
+            Self::Minimal | Self::Nat64 | Self::Forwarding => 63,
             Self::Jool | Self::Tayga | Self::StatelessTayga => 0,
         }
     }
@@ -59,6 +61,7 @@ impl fmt::Display for Contender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Bare => "bare XDP redirect",
+            Self::Minimal => "minimal translator",
             Self::Nat64 => "nat64",
             Self::Forwarding => "plain forwarding",
             Self::Jool => "Jool",
@@ -96,7 +99,7 @@ impl Started {
         pin(&nat64_lab::SERVER, "wan0", server);
         let (mut nat64, mut tayga) = (None, None);
         match contender {
-            Contender::Bare => {}
+            Contender::Bare | Contender::Minimal => {}
             Contender::Nat64 => nat64 = Some(Gateway::start(gateway, config)),
             Contender::Tayga => {
                 let maps =

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use nat64_lab::PREFIX;
 use nat64_lab::time::holds_within;
 
-use super::contender::Contender::{Bare, Nat64, StatelessTayga};
+use super::contender::Contender::{Bare, Minimal, Nat64, StatelessTayga};
 use super::contender::{MAPPED_CLIENTS, client_maps};
 use super::packets::{cost_of, interleave};
 use super::report::Bound::{AtLeast, AtMost};
@@ -45,11 +45,11 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
          max_maps = {MILLION}\n[[prefix]]\nprefix = '{PREFIX}'"
     );
     write_maps(&path, MAPPED_CLIENTS, MAPPED_CLIENTS)?;
-    let [bare, nat64, tayga] =
-        [Bare, Nat64, StatelessTayga].map(|it| Rig::pinned(bench, it, &config));
+    let [bare, minimal, nat64, tayga] =
+        [Bare, Minimal, Nat64, StatelessTayga].map(|it| Rig::pinned(bench, it, &config));
     let (bare, nat64) = (&mut bare?, &mut nat64?);
 
-    let samples = cost_of(bench, &mut [bare, nat64, &mut tayga?], SMALL)?;
+    let samples = cost_of(bench, &mut [bare, &mut minimal?, nat64, &mut tayga?], SMALL)?;
     let measure = report.measure("CPU time for a small packet, 100 maps", "ns", samples);
     let [to_bare, to_tayga] =
         [(Nat64, Bare), (StatelessTayga, Nat64)].map(|(a, b)| measure.ratio(a, b));

@@ -17,6 +17,7 @@ mod report;
 mod rig;
 mod routers;
 mod sessions;
+#[expect(dead_code, reason = "only the kernel programs need some of it")]
 #[path = "../../../nat64-ebpf/bench/shared.rs"]
 mod shared;
 mod site;

@@ -40,10 +40,10 @@ impl Reflectors {
         Ok(reflectors)
     }
 
-    /// Makes the gateway send every frame out of its other interface as it is.
-    pub fn redirect_bare(&mut self, gateway: &Host) -> Result<()> {
-        self.put("to_outside", gateway, "lan0")?;
-        self.put("to_inside", gateway, "wan0")?;
+    /// Makes the gateway send frames out of its other interface, by these two programs.
+    pub fn redirect(&mut self, gateway: &Host, [outbound, inbound]: [&str; 2]) -> Result<()> {
+        self.put(outbound, gateway, "lan0")?;
+        self.put(inbound, gateway, "wan0")?;
         let mut ports =
             DevMap::try_from(self.ebpf.map_mut("PORTS").context("the reflectors lack a map")?)?;
         for (slot, name) in [(0, "lan0"), (1, "wan0")] {

@@ -142,8 +142,12 @@ impl Rig {
             lab.gateway.run(&format!("ethtool -K {port} gro on"));
         }
         let mut reflectors = Reflectors::attach(&bench.reflectors, &lab, site.far_port())?;
-        if contender == Contender::Bare {
-            reflectors.redirect_bare(&lab.gateway)?;
+        match contender {
+            Contender::Bare => reflectors.redirect(&lab.gateway, ["to_outside", "to_inside"])?,
+            Contender::Minimal => {
+                reflectors.redirect(&lab.gateway, ["minimal_out", "minimal_in"])?
+            }
+            _ => {}
         }
         let (wire, started) = (lab.client_wire(), Started::new(contender, lab, config));
         Ok(Self { reflectors, wire, receivers: Vec::new(), counted: Vec::new(), started })

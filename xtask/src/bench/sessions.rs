@@ -72,9 +72,7 @@ pub fn million(bench: &Bench, report: &mut Report) -> Result<()> {
     let ratio = measure.ratio(Nat64, Bare);
     report.target("1 M sessions: nat64 / bare redirect", ratio, AtMost(3.0));
 
-    let bytes = cpu::memory(rig.nat64()?.pid())? / f64::from(MILLION);
-    report.measure("Memory for a session and its binding, at 1 M", "bytes", [(Nat64, vec![bytes])]);
-    report.target("Bytes for a session, at 1 M", bytes, AtMost(200.0));
+    memory(bench, report, &rig)?;
     if !bench.quick {
         let (daemon, time) = (rig.started.daemon(), Duration::from_secs(10));
         let before = cpu::time(&daemon);
@@ -95,6 +93,22 @@ pub fn million(bench: &Bench, report: &mut Report) -> Result<()> {
     let megabytes = cpu::memory(rig.nat64()?.pid())? / 1e6;
     report.measure("Memory of the default configuration, full", "MB", [(Nat64, vec![megabytes])]);
     report.target("Megabytes of the default configuration", megabytes, AtMost(100.0));
+    Ok(())
+}
+
+/// The memory of a `full` table, and of one that has room for only as many subscribers as an ISP
+/// with so many sessions would have.
+fn memory(bench: &Bench, report: &mut Report, full: &Rig) -> Result<()> {
+    let mut limited = holding(bench, MILLION, "[subscribers]\nmax = 20000")?;
+    limited.open(Load { flows: MILLION, ..Load::SMALL })?;
+    ensure_holds(limited.nat64()?, MILLION)?;
+    let mut figures = Vec::new();
+    for (name, rig) in [("any number of subscribers", full), ("20,000 subscribers", &limited)] {
+        let bytes = cpu::memory(rig.nat64()?.pid())? / f64::from(MILLION);
+        report.target(&format!("Bytes for a session, at 1 M, {name}"), bytes, AtMost(200.0));
+        figures.push((name, vec![bytes]));
+    }
+    report.measure("Memory for a session and its binding, at 1 M", "bytes", figures);
     Ok(())
 }
 
