@@ -11,6 +11,7 @@ use nat64_common::state::{self, Packet};
 use nat64_common::trace::Verdict;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
 
+use crate::fragments::shortcut::nat64_fragment_shortcut;
 use crate::frame::Ethernet;
 use crate::kernel::Kernel;
 use crate::rewrite::skb::Onward;
@@ -27,8 +28,8 @@ pub fn run(context: TcContext) -> i32 {
     let is_translated = Kernel::get().is_some_and(|kernel| skb.ifindex() == kernel.policy.tun);
     let action = match skb.direction().filter(|_| skb.is_for_host()) {
         _ if action != TC_ACT_UNSPEC || is_translated => action,
-        Some(Outbound) => nat64_tc_outbound(skb.raw()),
-        Some(Inbound) => nat64_tc_inbound(skb.raw()),
+        Some(Outbound) => or_as_fragment(&skb, nat64_tc_outbound(skb.raw())),
+        Some(Inbound) => or_as_fragment(&skb, nat64_tc_inbound(skb.raw())),
         None => TC_ACT_UNSPEC,
     };
     if action != TC_ACT_UNSPEC {
@@ -38,6 +39,11 @@ pub fn run(context: TcContext) -> i32 {
         transit::enter::nat64_enter(skb.raw());
     }
     steer::nat64_steer_packet(skb.raw())
+}
+
+#[inline(always)]
+fn or_as_fragment(skb: &Skb, action: i32) -> i32 {
+    if action == TC_ACT_UNSPEC { nat64_fragment_shortcut(skb.raw()) } else { action }
 }
 
 #[unsafe(no_mangle)]

@@ -17,6 +17,8 @@ impl Mode {
     pub const TRACKS_WINDOWS: Self = Self(1 << 2);
     /// The host has rules whose changes the kernel does not announce.
     pub const UNANNOUNCED: Self = Self(1 << 3);
+    /// The host has no rule at all, and so nothing that drops or reassembles fragments.
+    pub const NO_POLICY: Self = Self(1 << 4);
 
     /// This mode, with `flag` set if it is `wanted` and cleared if not.
     pub const fn with(self, flag: Self, wanted: bool) -> Self {
@@ -71,6 +73,12 @@ impl Gate {
     fn allows(&self, barred: &Word64, slot: u32, is_watched: bool) -> bool {
         barred.get() >> (slot % Links::SLOTS) & 1 == 0
             && (is_watched || !self.mode().has(Mode::OBEYS_HOST))
+    }
+
+    /// Whether fragments may earn and take shortcuts.
+    #[inline(always)]
+    pub fn allows_fragments(&self, is_watched: bool) -> bool {
+        is_watched && self.mode().has(Mode::NO_POLICY)
     }
 
     /// Whether a TCP session must be [liberal](super::Shortcut::is_liberal) before it earns a

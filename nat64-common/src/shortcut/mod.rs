@@ -19,7 +19,7 @@ pub use transit::{Claim, Fingerprint, Notes, Stage, Transit};
 
 use crate::state::Header;
 use crate::time::Tick;
-use crate::wire::{Be16, Bytes, Direction, Flags, Ipv4Header};
+use crate::wire::{Be16, Bytes, Direction, Flags, FragmentHeader, Ipv4Header};
 
 /// Stirs `word` into `hash`.
 #[inline(always)]
@@ -57,6 +57,17 @@ impl Traits {
             }
         };
         Some(Self { class: (dscp & 0x3f) << 8 | hop_limit, length })
+    }
+
+    /// Those of a whole packet that is as long once it is translated as a fragment with these, which
+    /// loses or gains a Fragment header.
+    #[inline(always)]
+    pub fn of_fragment(self, direction: Direction) -> Self {
+        let length = match direction {
+            Direction::Outbound => self.length.saturating_sub(FragmentHeader::LEN as u16),
+            Direction::Inbound => self.length.saturating_add(FragmentHeader::LEN as u16),
+        };
+        Self { length, ..self }
     }
 }
 

@@ -1,6 +1,8 @@
 //! [A session's fragments](nat64_common::datagram) in the kernel programs. Once their addresses are
 //! known, they are rewritten as stateless translation does it.
 
+pub mod shortcut;
+mod skb;
 pub mod tun;
 pub mod xdp;
 

@@ -3,29 +3,20 @@
 
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
-use nat64_common::datagram::{Piece, Step};
-use nat64_common::reason::{Detour, Reason};
-use nat64_common::stateless::Packet;
+use nat64_common::datagram::Step;
+use nat64_common::reason::Reason;
+use nat64_common::state;
 use nat64_common::trace::Verdict;
-use nat64_common::translate;
-use nat64_common::wire::Bytes;
+use nat64_common::wire::Direction::Inbound;
 
-use super::{decide, draft, has_ports, nat64_store_draft};
-use crate::kernel::Kernel;
-use crate::rewrite::skb::{Onward, edit_transport};
+use super::skb::{kind, nat64_address_fragment, nat64_read_fragment};
+use super::{decide, draft, nat64_store_draft};
+use crate::kernel::{Kernel, global, outcome};
+use crate::rewrite::skb::Onward;
 use crate::skb::Skb;
 use crate::stateless::{self, scratch, split};
 use crate::tc_index::{self, PIECE};
-
-/// What the kernel can do with a packet.
-mod kind {
-    /// Nothing, and it is no part of a datagram that the kernel could have.
-    pub const OTHER: u32 = 0;
-    /// Nothing, but the daemon must get the rest of its datagram too.
-    pub const ODD: u32 = 1;
-    pub const PLAIN: u32 = 2;
-    pub const TOO_LONG: u32 = 3;
-}
+use crate::transit;
 
 /// The verdict on a packet that is not plain or too long, unless the daemon is to have it.
 #[inline(always)]
@@ -47,7 +38,7 @@ extern "C" fn nat64_tc_fragment(context: *mut __sk_buff) -> u32 {
 #[inline(always)]
 fn handle(skb: &Skb) -> Result<bool, Reason> {
     let (packet, is_copy) = (scratch().ok_or(Reason::KernelRefused)?, tc_index::has(skb, PIECE));
-    let mut kind = nat64_read_fragment(skb.raw());
+    let mut kind = nat64_read_fragment(skb.raw(), 0);
     let way = packet.flow.direction();
     if !is_copy {
         let draft = draft().ok_or(Reason::KernelRefused)?;
@@ -58,7 +49,7 @@ fn handle(skb: &Skb) -> Result<bool, Reason> {
     }
     if kind == kind::TOO_LONG {
         match if is_copy { Step::Translate } else { decide(packet, true, way) } {
-            Step::Translate if split::run(skb)? => kind = nat64_read_fragment(skb.raw()),
+            Step::Translate if split::run(skb)? => kind = nat64_read_fragment(skb.raw(), 0),
             Step::Translate => kind = kind::ODD,
             Step::Reassemble => {}
             Step::Drop(reason) => {
@@ -80,52 +71,32 @@ fn handle(skb: &Skb) -> Result<bool, Reason> {
     }
     match step {
         Step::Translate if kind == kind::PLAIN => {
-            (nat64_address_fragment(skb.raw()) != 0).then_some(()).ok_or(Reason::KernelRefused)?;
-            stateless::skb::rewrite(skb, packet, Onward::Routing, (!is_copy).into()).map(|()| true)
+            outcome(nat64_translate_fragment(skb.raw(), (!is_copy).into())).map(|_| true)
         }
         Step::Translate | Step::Reassemble => Ok(false),
         Step::Drop(reason) => Err(reason),
     }
 }
 
-/// Reads a packet into the scratch and the draft, and gives its [`kind`].
+/// Rewrites the fragment in the scratch, counts it as so many packets, and notes that in its transit
+/// if it has one.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn nat64_read_fragment(context: *mut __sk_buff) -> u32 {
-    scratch().and_then(|packet| read(&Skb::at(context, 0), packet)).unwrap_or(kind::OTHER)
-}
-
-#[inline(always)]
-fn read(skb: &Skb, packet: &mut Packet) -> Option<u32> {
-    let outcome = stateless::skb::read(skb, packet);
-    let (piece, is_too_long) = (Piece::of(packet), outcome == Err(Detour::Size.into()));
-    // An atomic fragment is a datagram of its own (RFC 6946). And pieces need a finished checksum.
-    let is_whole = piece.offset == 0 && piece.is_last;
-    let can_split = is_too_long && !packet.may_be_unfinished;
-    (has_ports(packet) && skb.gso_size() == 0 && (!is_whole || can_split)).then_some(())?;
-    let is_usable = piece.is_sound() && translate::reinjected_hop_limit(packet.hop_limit).is_some();
-    if !is_usable || !(outcome.is_ok() || is_too_long) {
-        return Some(kind::ODD);
-    }
-    if piece.offset == 0 {
-        draft()?.head = skb.read(packet.header_length(packet.flow.direction()))?;
-    }
-    Some(if is_too_long { kind::TOO_LONG } else { kind::PLAIN })
-}
-
-/// Gives the scratch its session's addresses, and a first fragment its port. Gives 0 if that fails.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn nat64_address_fragment(context: *mut __sk_buff) -> u32 {
-    let address = || {
-        let (skb, packet, draft) = (Skb::at(context, 0), scratch()?, draft()?);
-        let (way, datagram) = (packet.flow.direction(), &draft.datagram);
-        datagram.address(&mut packet.flow, &Kernel::get()?.policy.prefixes, way);
-        if packet.offset() != 0 {
-            return Some(());
+extern "C" fn nat64_translate_fragment(context: *mut __sk_buff, count: u32) -> i32 {
+    global!(|kernel| {
+        let skb = &Skb::at(context, 0);
+        let arrive = || {
+            let tuple = &draft().filter(|_| tc_index::transit(skb) != 0)?.datagram.first.tuple;
+            transit::tun::arrive(skb, kernel, state::session(kernel, tuple, Inbound)?.0.get())
+        };
+        let claim = arrive();
+        let packet = scratch().filter(|_| nat64_address_fragment(context, 0) != 0);
+        let rewritten = packet
+            .ok_or(Reason::KernelRefused)
+            .and_then(|packet| stateless::skb::rewrite(skb, packet, Onward::Routing, count));
+        if let Some(claim) = claim.filter(|_| rewritten.is_ok()) {
+            transit::tun::depart(skb, claim);
         }
-        let edit = datagram.port_edit(draft.head, way);
-        edit_transport(&skb, packet.header_length(way), datagram.first.tuple.protocol, &edit)
-    };
-    address().is_some().into()
+        rewritten.map(|()| 0)
+    })
 }

@@ -7,6 +7,7 @@ use aya_ebpf::bindings::{__sk_buff, bpf_xfrm_state};
 use aya_ebpf::helpers::generated::bpf_skb_get_xfrm_state;
 use aya_ebpf::programs::TcContext;
 use nat64_common::policy::Role;
+use nat64_common::reason::Detour;
 use nat64_common::shortcut::{
     self, Claim, Duties, LinkCrossing, Mode, Notes, PortCrossing, Stage, Traits,
 };
@@ -18,7 +19,7 @@ use zerocopy::transmute;
 use super::{cross_port, fingerprint, number, resume, transit};
 use crate::kernel::{Kernel, global};
 use crate::skb::Skb;
-use crate::{maps, stateless, tags, tc, tc_index};
+use crate::{fragments, maps, stateless, tags, tc, tc_index};
 
 /// The loader sets it. A kernel without IPsec refuses a program that can reach its helper.
 #[unsafe(no_mangle)]
@@ -97,7 +98,12 @@ extern "C" fn nat64_traits_if_ours(context: *mut __sk_buff, start: u32, directio
         let direction = Direction::from_number(direction);
         // The TC tier checks the real role.
         let mut packet = Packet { role: Role::INSIDE, ..Packet::default() };
-        tc::read(&skb, kernel.policy, &mut packet, direction).ok()?;
+        match tc::read(&skb, kernel.policy, &mut packet, direction) {
+            Err(stop) if stop == Detour::NotPlain.into() => {
+                return fragments::shortcut::traits_if_first(&skb, &kernel, direction);
+            }
+            read => read.ok()?,
+        }
         let may_earn = match direction {
             _ if shortcut::is_for_host(packet.flags) => false,
             // Many flows, such as those of DNS, send no second packet that could take a shortcut.

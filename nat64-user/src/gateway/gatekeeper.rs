@@ -113,7 +113,8 @@ impl Gatekeeper {
         let mut state = lock(&self.state);
         let (gate, mode) = (self.gate(), self.gate().mode());
         let earns = mode.has(Mode::EARNS) && may_earn(&state.plan);
-        gate.set_mode(mode.with(Mode::EARNS, earns).with(Mode::TRACKS_WINDOWS, true));
+        let mode = mode.with(Mode::TRACKS_WINDOWS, true).with(Mode::NO_POLICY, false);
+        gate.set_mode(mode.with(Mode::EARNS, earns));
         self.bar_fib();
         self.forget_all();
         (state.closings, state.due.survey) = (state.closings + 1, true);

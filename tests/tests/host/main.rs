@@ -5,6 +5,7 @@ mod differential;
 mod dns;
 mod firewall;
 mod flow;
+mod fragments;
 mod in_passing;
 mod ipsec;
 mod networkd;

@@ -104,6 +104,7 @@ impl FastPath {
             .with(Mode::OBEYS_HOST, judge.obeys_host())
             .with(Mode::EARNS, earns_under_policy || !reach.forwarded)
             .with(Mode::TRACKS_WINDOWS, survey.checks_windows && has(is_firewall))
+            .with(Mode::NO_POLICY, survey.policies.is_empty())
             .with(Mode::UNANNOUNCED, has(|it| matches!(it, Policy::LegacyIptables(_))));
         let mut fast_path = Self { mode, earns_under_policy, ..Self::default() };
 
