@@ -1,14 +1,6 @@
 //! The `nat64` command.
 
-/// glibc's allocator scatters the state of DNS queries in flight among the cached answers, and the
-/// misses in the processor's caches then cost a sixth of a query's time.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> std::process::ExitCode {
-    // Otherwise freed pages go back to the kernel only at a later allocation, which an idle daemon
-    // may never make.
-    mimalloc::option_set(mimalloc::sys::mi_option_purge_delay, 0);
     #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
     {
         static_glibc::resolve_without_modules();

@@ -3,10 +3,14 @@
 use std::ffi::{c_int, c_void};
 use std::{ptr, slice};
 
-/// Loading the programs takes megabytes, which the allocator would keep for the daemon's whole life. So do
+/// Loading the programs takes megabytes, which glibc would keep for the daemon's whole life. So do
 /// the pages of the binary that hold the programs and the code of the start.
 pub fn release_after_start() {
-    mimalloc::collect(true);
+    // SAFETY: the call has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
     // SAFETY: the callback has the signature that the C library expects, and ignores its data.
     unsafe { libc::dl_iterate_phdr(Some(unmap_read_only_pages), ptr::null_mut()) };
 }
