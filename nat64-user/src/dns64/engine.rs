@@ -16,7 +16,7 @@ use super::groups::{Groups, View};
 use super::query::{Key, Query};
 use super::response::Response;
 use super::synthesis::TTL_AFTER_FAILURE;
-use super::{Shared, prefetch, reverse};
+use super::{Shared, prefetch, reverse, threads};
 use crate::config::{self, Network4};
 use crate::dns::UpstreamStats;
 use crate::dns::proto::op::{self, ResponseCode};
@@ -28,6 +28,9 @@ use crate::kernel::clock;
 
 /// A query has this many time-outs for all its questions, those of validation included.
 const TIMEOUTS_PER_QUERY: u32 = 3;
+/// How many queries a thread begins before it looks for upstreams' responses again. A busy server thus
+/// finishes queries first, and keeps so few in flight that they stay in the processor's caches.
+const STARTS_PER_TURN: usize = 6;
 /// The least time between two warnings of failed queries, in seconds.
 const WARNING_INTERVAL: u64 = 60;
 
@@ -54,6 +57,8 @@ pub struct Engine {
     pub resolver: Resolver,
     pub forwards: Forwards,
     pub prefetches: Arc<Semaphore>,
+    /// Has `STARTS_PER_TURN` permits for each thread.
+    starts: Semaphore,
     pub cache: Store<Arc<[u8]>, Arc<Response>>,
     flights: Flights<Arc<[u8]>, Arc<Response>>,
     /// The uptime in seconds before which no failure is warned of.
@@ -98,6 +103,7 @@ impl Engine {
             resolver: Resolver::new(upstreams, validator),
             forwards: Forwards::new(&settings)?,
             prefetches: Arc::new(Semaphore::new(prefetch::MAX_PREFETCHES)),
+            starts: Semaphore::new(STARTS_PER_TURN * threads::count()),
             cache: Store::new(usize::from(config.cache_megabytes) * 1_000_000),
             flights: Flights::default(),
             quiet_until: AtomicU64::new(0),
@@ -175,6 +181,10 @@ impl Engine {
         out: &mut Vec<u8>,
     ) {
         let Some(query) = Query::parse(message) else { return };
+        let start = self.starts.acquire().await;
+        // The runtime polls its sockets before it comes back to a task that has yielded.
+        tokio::task::yield_now().await;
+        drop(start);
         let (response, lookup) = self.fetch(shared, &query.key(view), Duration::ZERO).await;
         shared.counters.lookups.count(lookup);
         respond(shared, &query, over_udp, &response, clock::uptime(), out);

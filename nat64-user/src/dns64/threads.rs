@@ -45,9 +45,14 @@ impl Threads {
     }
 }
 
+/// How many threads of each kind there are.
+pub fn count() -> usize {
+    std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS))
+}
+
 fn runtime(name: &str, prepare: fn()) -> io::Result<Runtime> {
     runtime::Builder::new_multi_thread()
-        .worker_threads(std::thread::available_parallelism()?.get().min(MAX_THREADS))
+        .worker_threads(count())
         // Only looking up an upstream's name blocks.
         .max_blocking_threads(4)
         .thread_name(name)

@@ -44,7 +44,7 @@ impl Tun {
         };
         ensure_queues(0)?;
         match Self::join(Self::NAME, ioctl::add_tun_queue) {
-            // Version 0.1.0 leaves a device that cannot have more than one queue.
+            // A device that the first release has left cannot have more than one queue.
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
                 Self::open_named(Self::NAME)
             }

@@ -122,7 +122,10 @@ impl Checker<'_> {
         let lengths = [public.len(), signature.len()].map(usize::to_ne_bytes);
         let parts = [lengths.as_flattened(), public, signature, &data];
         let bytes = parts.iter().map(|part| part.len()).sum();
-        let all = (bytes <= MAX_REMEMBERED).then(|| parts.concat());
+        // Addresses come again only when the answer that has them is over, unless from a wildcard.
+        let may_recur =
+            !set.kind().is_ip_addr() || rrsig.input().num_labels < set.name().num_labels();
+        let all = (may_recur && bytes <= MAX_REMEMBERED).then(|| parts.concat());
         if all.as_deref().is_some_and(|all| self.verified.get(all, |()| Some(())).is_some()) {
             return Ok(true);
         }
