@@ -127,16 +127,16 @@ pub fn forwarding_off<'n>(
     uplinks: impl Iterator<Item = &'n Interface>,
 ) -> Vec<(&'static str, String)> {
     let path = |name: &str| format!("net/ipv4/conf/{name}/forwarding");
-    let is_off = |path: &String| sysctl::read(path).is_ok_and(|value| value == "0");
-    let mut paths = uplinks.map(|name| path(name.as_str())).peekable();
-    let (no_uplinks, all_off) = (paths.peek().is_none(), is_off(&path("all")));
-    let mut off: Vec<_> =
-        paths.filter(is_off).map(|path| ("IPv4", sysctl::assignment(&path, "1"))).collect();
+    let mut names = uplinks.map(Interface::as_str).peekable();
+    let (no_uplinks, all_off) = (names.peek().is_none(), !sysctl::forwards_ipv4_from("all"));
+    let mut off: Vec<_> = (names.filter(|name| !sysctl::forwards_ipv4_from(name)))
+        .map(|name| ("IPv4", sysctl::assignment(&path(name), "1")))
+        .collect();
     // Setting this reaches every interface, but only if it changes.
     if all_off && (no_uplinks || !off.is_empty()) {
         off = vec![("IPv4", "net.ipv4.ip_forward=1".into())];
     }
-    if !sysctl::is_on("net/ipv6/conf/all/forwarding") {
+    if !sysctl::forwards_ipv6() {
         let settings = learners().chain(["net.ipv6.conf.all.forwarding=1".into()]);
         off.push(("IPv6", Vec::from_iter(settings).join(" ")));
     }

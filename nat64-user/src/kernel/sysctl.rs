@@ -15,6 +15,16 @@ pub fn is_on(name: &str) -> bool {
     read(name).is_ok_and(|value| value != "0")
 }
 
+/// Whether the host forwards IPv6.
+pub(crate) fn forwards_ipv6() -> bool {
+    is_on("net/ipv6/conf/all/forwarding")
+}
+
+/// Whether the host forwards the IPv4 packets that arrive on an interface, or no longer has it.
+pub(crate) fn forwards_ipv4_from(interface: &str) -> bool {
+    !read(&format!("net/ipv4/conf/{interface}/forwarding")).is_ok_and(|value| value == "0")
+}
+
 /// Changes a setting unless it has that value, so that a read-only `/proc/sys` may still do.
 pub fn ensure(name: &str, value: &str) -> io::Result<()> {
     if read(name)? == value {

@@ -96,3 +96,18 @@ fn a_routes_mtu_holds_for_a_flow_that_has_a_shortcut() {
     });
     assert_carried_by(&gateway, "xdp", || (0..20).for_each(|_| exchange()));
 }
+
+#[test]
+fn turning_forwarding_off_stops_a_flow_that_xdp_carries() {
+    let lab = Lab::new(Offloads::XdpReady);
+    let gateway = start(&lab, "");
+    let flow = Flow::in_xdp(&lab, &gateway, SERVER);
+    for key in ["net.ipv4.conf.wan0.forwarding", "net.ipv6.conf.all.forwarding"] {
+        lab.gateway.sysctl(key, "0");
+        wait_until("the gateway has noticed", || gateway.interface("wan0")["flows"] == "earned");
+        assert!((0..3).all(|_| !flow.passes()), "{key}");
+        lab.gateway.sysctl(key, "1");
+        wait_until("it is direct again", || gateway.interface("wan0")["flows"] == "direct");
+        flow.assert_in_xdp(&gateway);
+    }
+}

@@ -96,6 +96,8 @@ pub enum Policy {
     Route(IpNet),
     /// Strict reverse-path filtering on this uplink.
     StrictReversePath(String),
+    /// Forwarding has been turned off, for IPv6 or on an uplink.
+    ForwardingOff,
 }
 
 impl Policy {
@@ -104,7 +106,7 @@ impl Policy {
         match self {
             Self::Nftables(reach) | Self::LegacyIptables(reach) => *reach,
             Self::Ipsec | Self::RoutingRules => Reach::ALL,
-            Self::Route(_) | Self::StrictReversePath(_) => Reach::FORWARDED,
+            Self::Route(_) | Self::StrictReversePath(_) | Self::ForwardingOff => Reach::FORWARDED,
         }
     }
 }
@@ -118,6 +120,7 @@ impl fmt::Display for Policy {
             Self::RoutingRules => f.write_str("routing rules"),
             Self::Route(network) => write!(f, "a route for {network}"),
             Self::StrictReversePath(name) => write!(f, "strict rp_filter on {}", printable(name)),
+            Self::ForwardingOff => f.write_str("forwarding turned off"),
         }
     }
 }

@@ -126,9 +126,12 @@ impl Surveyor {
         let configured = Configured::new(&config.gateway, &survey.inventory);
         let internet = Internet::find(config, &survey.inventory, &configured);
         survey.internet = internet.context("cannot look up the IPv4 default route")?;
-        let uplinks = configured.on(Role::OUTSIDE).map(|device| device.name.as_str());
-        let strict = uplinks.filter(|name| sysctl::has_strict_reverse_path(name));
+        let uplinks = || configured.on(Role::OUTSIDE).map(|device| device.name.as_str());
+        let strict = uplinks().filter(|name| sysctl::has_strict_reverse_path(name));
         survey.policies = self.announced.clone();
+        // XDP asks the FIB as if packets came from the TUN device, where forwarding is always on.
+        let forwards = sysctl::forwards_ipv6() && uplinks().all(sysctl::forwards_ipv4_from);
+        survey.policies.extend((!forwards).then_some(Policy::ForwardingOff));
         survey.policies.extend(self.legacy.reach().map(Policy::LegacyIptables));
         survey.policies.extend(strict.map(|name| Policy::StrictReversePath(name.into())));
         survey.checks_windows = conntrack::checks_windows();
