@@ -3,6 +3,7 @@
 
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
 use nat64_common::datagram::Step;
+use nat64_common::guard;
 use nat64_common::policy::Role;
 use nat64_common::reason::Reason;
 use nat64_common::shortcut::{LinkCrossing, Traits};
@@ -54,6 +55,8 @@ fn take(context: *mut __sk_buff) -> Option<i32> {
         Inbound => skb.read::<Ipv4Header>(0)?.is_fragment(),
     };
     (is_fragment && is_allowed(kernel)).then_some(())?;
+    // Deciding restarts the session's timer, which a packet from the wrong side must not do.
+    (way == Inbound || guard::interface(link.role).is_ok()).then_some(())?;
     let (packet, draft) = (scratch()?, draft()?);
     (draft.is_in_xdp, draft.splitter) = (false, 0);
     (nat64_read_fragment(context, start) == kind::PLAIN && packet.flow.direction() == way)

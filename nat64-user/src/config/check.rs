@@ -206,10 +206,9 @@ impl Config {
             "`prefix_length` is out of range; use 1 to 128"
         );
         require!(
-            subscribers.max.is_none_or(|max| (1..=sessions.max).contains(&max)),
+            subscribers.max != Some(0),
             "subscribers.max",
-            "`max` is out of range; use 1 to {}, which is sessions.max",
-            sessions.max
+            "with `max = 0` no client could have a session; use 1 or more"
         );
         require!(
             subscribers.max_sessions > 0,

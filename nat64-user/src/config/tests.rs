@@ -188,8 +188,7 @@ fn each_mistake_gets_its_line_and_its_fix() {
         ("udp", "udp = '0s'", "above zero"),
         ("udp", "udp = '366d'", "within 365 days"),
         ("prefix_length", "prefix_length = 129", "use 1 to 128"),
-        ("prefix_length", "max = 0", "which is sessions.max"),
-        ("prefix_length", "max = 200_000_000", "which is sessions.max"),
+        ("prefix_length", "max = 0", "use 1 or more"),
         ("max_sessions", "max_sessions = 0", "use 1 or more"),
         ("listen", "listen = 9464", "[::1]:9464"),
     ] {

@@ -200,6 +200,7 @@ impl<'f> Daemon<'f> {
         if step.is_multiple_of(STEPS_PER_CHORES) {
             notify::alive(&self.observer.status().summary());
             self.host.confirm_neighbours().await;
+            self.host.retry_statics();
             self.services.follow_host();
             if self.host.check_draining().await.unwrap_or(false) {
                 self.host.keeper.ask_for(Due::SURVEY);

@@ -40,6 +40,8 @@ pub struct Host {
     pub has_surveyed: bool,
     /// The addresses that must not simply vanish: the pool, and those that are still draining.
     needed: Vec<Block>,
+    /// Whether there has been no room for some of the plan's static bindings.
+    lacks_statics: bool,
     lost: Lost,
     map_routes: MapRoutes,
     /// Whether a route has led to the Internet since the uplinks were last renamed or without an
@@ -81,6 +83,7 @@ impl Host {
             needed: earlier,
             survey: Survey::default(),
             has_surveyed: false,
+            lacks_statics: false,
             lost: Lost::default(),
             map_routes: MapRoutes::default(),
             had_internet: false,
@@ -294,6 +297,12 @@ impl Host {
         }
     }
 
+    /// Tries again to make the static bindings that there has been no room for.
+    pub fn retry_statics(&mut self) {
+        self.lacks_statics = self.lacks_statics
+            && !settle::pin_statics(&self.observer.tables, &self.plan.statics).is_empty();
+    }
+
     /// Notes which draining addresses have lost their last binding, and tells whether any has.
     pub async fn check_draining(&mut self) -> Result<bool> {
         let before = self.needed.len();
@@ -323,7 +332,7 @@ impl Host {
         let earlier = self.needed.clone();
         let new_maps = Some(config.clone())
             .filter(|it| !Arc::ptr_eq(it, &self.config) && it.maps != self.config.maps);
-        spawn_blocking(move || {
+        self.lacks_statics |= spawn_blocking(move || {
             match new_maps {
                 Some(config) => tables.publish_with_maps(&mut policy, &config)?,
                 None => tables.publish(&policy)?,
@@ -334,12 +343,9 @@ impl Host {
             let mut sweeper = lock(&sweeper);
             settle::vacate_hosts_ports(&tables, &mut sweeper, &earlier)?;
             // The policy is in force by now, so this is no reason to go back.
-            if let Some(Err(error)) =
-                new_pool.then(|| settle::settle_bindings(&tables, &mut sweeper, &statics))
-            {
-                warn!("{error:#}");
-            }
-            anyhow::Ok(())
+            let settled =
+                new_pool.then(|| settle::settle_bindings(&tables, &mut sweeper, &statics));
+            anyhow::Ok(settled.transpose().inspect_err(|error| warn!("{error:#}")).is_err())
         })
         .await??;
         self.keeper.forget_all();

@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use anyhow::{Result, bail};
 use nat64_common::guard;
 use nat64_common::policy::{Block, Role};
-use nat64_common::state::{self, Binding, Life, Record};
+use nat64_common::state::{self, Binding, Life, Record, Table, slab};
 use nat64_common::time::Tick;
 use nat64_common::tuple::Tuple;
 use nat64_common::wire::Addr4;
@@ -45,8 +45,7 @@ pub fn settle_bindings(tables: &Tables, sweeper: &mut Sweeper, statics: &[Tuple]
     let mut missing = statics.to_vec();
     for _ in 0..ATTEMPTS {
         sweeper.evict(unwanted)?;
-        let view = tables.view();
-        missing.retain(|tuple| state::pin(&view, view.policy(), tuple, Tick::NEVER).is_err());
+        missing = pin_statics(tables, &missing);
         if missing.is_empty() {
             return Ok(());
         }
@@ -55,10 +54,20 @@ pub fn settle_bindings(tables: &Tables, sweeper: &mut Sweeper, statics: &[Tuple]
         .iter()
         .map(|tuple| format!("{}:{}", Ipv4Addr::from(tuple.pool), tuple.pool_port.get()))
         .collect();
+    let is_limited = tables.header().geometry.limits_subscribers()
+        && slab::is_full(&tables.view(), Table::Subscribers);
     bail!(
-        "there is no room for the static bindings of {}; raise sessions.max",
-        addresses.join(", ")
+        "there is no room yet for the static bindings of {}; raise {}",
+        addresses.join(", "),
+        if is_limited { "subscribers.max" } else { "sessions.max" }
     )
+}
+
+/// Makes those of `statics` that there is room for, and gives the others.
+pub fn pin_statics(tables: &Tables, statics: &[Tuple]) -> Vec<Tuple> {
+    let view = tables.view();
+    let is_missing = |tuple: &&Tuple| state::pin(&view, view.policy(), tuple, Tick::NEVER).is_err();
+    statics.iter().filter(is_missing).copied().collect()
 }
 
 /// Ends the bindings whose address has become the host's own since the `earlier` pool, and whose

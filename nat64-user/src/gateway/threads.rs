@@ -211,9 +211,12 @@ fn sweep(
             // A probe that is not sent is like one that is lost.
             let _ = tun.send(&slow::probe(tuple, &prefix));
         }
-        let used = slab::used(&observer.tables.view(), Table::Sessions);
-        let crowded = used / 9 >= observer.tables.header().geometry.capacity(Table::Sessions) / 10
-            && sweep.freed > 0;
+        let is_nearly_full = |table| {
+            let capacity = observer.tables.header().geometry.capacity(table);
+            slab::used(&observer.tables.view(), table) / 9 >= capacity / 10
+        };
+        let crowded = sweep.freed > 0
+            && [Table::Sessions, Table::Subscribers].into_iter().any(is_nearly_full);
         thread::park_timeout(
             (idle_cost * if crowded { REST / 10 } else { REST }).max(SWEEP_INTERVAL),
         );

@@ -74,7 +74,7 @@ impl Draft {
         if !is_clat {
             self.note(
                 "map",
-                "each is taken to be of IPv6 hosts; add `hosts = \"ipv4\"` to those of IPv4 hosts",
+                "each is taken to be of IPv6 hosts; add `hosts = \"ipv4\"` to those of IPv4 hosts, or in a file of maps `ipv4`",
             );
         }
     }

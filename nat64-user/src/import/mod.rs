@@ -80,6 +80,9 @@ pub(crate) fn import_with(
             "it has a `map-file` already; move its `map` lines there, and leave out --map-file",
         ));
     }
+    if map_file.is_some() && draft.maps.is_empty() {
+        return Err(Error::new("it has no maps; leave out --map-file"));
+    }
     check(&mut draft, sides)?;
     let maps = map_file.map(|path| draft.move_maps_to(path)).unwrap_or_default();
     let config = draft.write(sides);

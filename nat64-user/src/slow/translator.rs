@@ -81,8 +81,8 @@ pub(super) type Router = Box<dyn FnMut(u32, &Tuple, Addr4) -> Egress + Send + Sy
 pub struct Translator {
     limits: Limits,
     reassembly: Reassembly,
-    held: HeldSyns,
-    /// Shared with the translators of the other queues, since the rate of errors is for all.
+    /// These two are shared with the translators of the other queues, since their limits are for all.
+    held: Arc<Mutex<HeldSyns>>,
     answers: Arc<Mutex<Answers>>,
     router: Router,
     /// What becomes of a packet's hop limit.
@@ -106,7 +106,7 @@ impl Translator {
         Self {
             limits,
             reassembly: Reassembly::for_one_of(1),
-            held: HeldSyns::default(),
+            held: Arc::default(),
             answers: Arc::new(Mutex::new(Answers::new(limits.errors_per_second))),
             router: Box::new(|_, _, _| Egress::UNKNOWN),
             hop_limit: translate::reinjected_hop_limit,
@@ -116,9 +116,10 @@ impl Translator {
 
     /// One for each of `count` queues.
     pub(crate) fn for_queues(limits: Limits, count: usize) -> impl Iterator<Item = Self> {
-        let answers = Self::new(limits).answers;
+        let Self { held, answers, .. } = Self::new(limits);
         (0..count).map(move |_| Self {
             reassembly: Reassembly::for_one_of(count),
+            held: held.clone(),
             answers: answers.clone(),
             ..Self::new(limits)
         })
@@ -169,7 +170,7 @@ impl Translator {
     /// Gives up on the fragments and the held SYNs whose time is up.
     pub fn expire(&mut self, view: &View<'_>, time: Duration, output: &mut Output) {
         self.reassembly.expire(time, self.limits.fragment_timeout, &mut output.counters);
-        while let Some(held) = self.held.due(time) {
+        for held in std::iter::from_fn(|| lock(&self.held).due(time)) {
             // If the client has opened the connection meanwhile, an error would break it.
             if state::session(view, &held.tuple, Inbound).is_none() {
                 output.packets.extend(lock(&self.answers).answer(
@@ -332,7 +333,7 @@ impl Translator {
             Inbound,
         );
         if matches!(tracked, Err(Reason::UnsolicitedSyn)) {
-            self.held.hold(tuple, bytes, job.time);
+            lock(&self.held).hold(tuple, bytes, job.time);
         }
         // A client checks a prefix by pinging the translator's own address (RFC 7050 section 3.2).
         if matches!(tracked, Err(Reason::NoBinding))
@@ -381,7 +382,7 @@ impl Translator {
         if steer::refuses_pool_port(&policy.pool, bytes)
             && let Some((tuple, syn)) = returned::refused_syn(&packet.header, packet.payload)
         {
-            self.held.hold(tuple, &syn, job.time);
+            lock(&self.held).hold(tuple, &syn, job.time);
             return Reason::UnsolicitedSyn;
         }
         let error = returned::too_big(policy, &packet.header, bytes);

@@ -88,6 +88,25 @@ fn a_limit_on_subscribers_saves_memory_and_refuses_only_new_ones() {
 }
 
 #[test]
+fn a_static_binding_that_finds_no_room_is_made_once_there_is_some() {
+    let limit = "[subscribers]\nprefix_length = 56\nmax = 1\n";
+    let street = Street::new(&Lab::config("", limit));
+    street.exchange(host(1, 0));
+    let (server, published) = (host(2, 0), pool_address(1));
+    let entry =
+        format!("[[static]]\nprotocol = 'udp'\nipv6 = '[{server}]:7'\nipv4 = '{published}:7'");
+    street.gateway.reload(&Lab::config("", &format!("{limit}{entry}")));
+    assert_mentions(&street.gateway.log(), &["no room yet", "raise subscribers.max"]);
+
+    street.gateway.cli(&format!("sessions --delete --client {}", host(1, 0)));
+    wait_until("it is made", || {
+        street.gateway.cli("bindings").contains(&format!("{published}:7 "))
+    });
+    street.outside.send(udp((SERVER, 9), (published, 7)));
+    assert_eq!(street.inside.receive_packet().destination_socket(), (server, 7).into());
+}
+
+#[test]
 fn xdp_takes_blocks_and_ports_within_them_and_they_outlast_a_restart() {
     let blocks = "[subscribers]\nprefix_length = 56\nport_block = 64\nmax_sessions = 100";
     let mut street = Street::new(&config_with_address(1, "", blocks));

@@ -52,7 +52,14 @@ fn a_full_ring_buffer_is_counted_and_a_stalled_collector_does_not_hold_up_the_fi
     let tables = format!(
         "[sessions]\nmax = 100000\n[subscribers]\nmax_sessions = 50000\n{FILE}ipfix = \"tcp://{SERVER}\""
     );
-    let mut rig = Rig::in_lab(lab, &Lab::config("", &tables));
+    // One address would not have enough ports for both clients.
+    let apart = format!(
+        "addresses = '{}'\nclients = '{CLIENT}'\n[[pool]]\naddresses = '{}'\nclients = '{OTHER_CLIENT}'",
+        pool_address(1),
+        pool_address(2)
+    );
+    let config = Lab::config("", &tables).replace(&format!("addresses = \"{POOL}\""), &apart);
+    let mut rig = Rig::in_lab(lab, &config);
     rig.covered();
 
     rig.gateway.signal(Signal::STOP);
