@@ -60,7 +60,7 @@ fn writes_by_thread(rig: &Rig) -> Vec<u64> {
 }
 
 #[test]
-fn smoke_each_core_has_a_queue_and_a_source_keeps_to_one() {
+fn each_core_has_a_queue_and_a_source_keeps_to_one() {
     let rig = Rig::new("", "");
     let cores = std::thread::available_parallelism().unwrap().get().min(16);
     let device = rig.lab.gateway.run("ip -details link show nat64-tun");
