@@ -17,13 +17,13 @@ use crate::shell::{Run, as_root, say};
 /// Debian starts a daemon as it installs it, but the tests' DNS, DHCP and routing daemons must not
 /// serve the machine's own network. So systemd is told neither to start them now nor at boot.
 pub fn install(packages: &[&str]) -> Result<()> {
-    let missing: Vec<_> = packages.iter().copied().filter(|name| !is_installed(name)).collect();
+    let before = installed_packages();
+    let missing: Vec<_> = packages.iter().copied().filter(|&name| !before.contains(name)).collect();
     if missing.is_empty() {
         return Ok(());
     }
     let names = missing.join(" ");
     say(format_args!("installing Debian packages: {names}"));
-    let before = enabled_services();
     let installed = update()
         .and_then(|()| {
             as_root("env")
@@ -34,7 +34,10 @@ pub fn install(packages: &[&str]) -> Result<()> {
                 .run()
         })
         .with_context(|| format!("cannot install {names}"));
-    for service in enabled_services().difference(&before) {
+    // If systemd itself has come as a dependency, its own services are those that the machine needs.
+    let after = installed_packages();
+    let new = after.difference(&before).filter(|package| !package.starts_with("systemd"));
+    for service in enabled_services().intersection(&new.flat_map(|it| file_names(it)).collect()) {
         say(format_args!("disabling {service}, which that installed"));
         if let Err(error) = as_root("systemctl").args(["disable", "--quiet", service]).run() {
             say(format_args!("disable it yourself, or it starts at the next boot: {error:#}"));
@@ -128,8 +131,16 @@ fn update() -> Result<()> {
     as_root("apt-get").args(["update", "-qq"]).run()
 }
 
-fn is_installed(package: &str) -> bool {
+fn installed_packages() -> BTreeSet<String> {
     let mut query = Command::new("dpkg-query");
-    query.args(["--show", "--showformat=${db:Status-Status}\n", package]);
-    query.probe().is_some_and(|states| states.lines().any(|state| state == "installed"))
+    let list = query.args(["--show", "--showformat=${db:Status-Status} ${Package}\n"]).probe();
+    let name = |line: &str| line.strip_prefix("installed ").map(str::to_owned);
+    list.unwrap_or_default().lines().filter_map(name).collect()
+}
+
+/// The names of a package's files, without their folders.
+fn file_names(package: &str) -> Vec<String> {
+    let paths = Command::new("dpkg-query").args(["--listfiles", package]).probe();
+    let name = |path: &str| Some(path.rsplit_once('/')?.1.to_owned());
+    paths.unwrap_or_default().lines().filter_map(name).collect()
 }
