@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::host::output_of;
 use crate::time::{holds_within, patience};
-use crate::{Host, Process, Signal, metrics};
+use crate::{Host, Process, Signal, cpu, metrics};
 
 /// A gateway daemon in a host, stopped when this is dropped.
 pub struct Gateway {
@@ -24,6 +24,8 @@ struct Launcher {
     folder: TempDir,
     /// The daemon's command and flags, or none to run a gateway by the configuration file.
     arguments: Option<String>,
+    /// The only CPU that the daemon may use.
+    cpu: Option<usize>,
 }
 
 impl Gateway {
@@ -41,12 +43,22 @@ impl Gateway {
         gateway
     }
 
+    /// [`Self::start`] on one CPU. The daemon then has one queue, and so keeps the order of packets from
+    /// different sources too.
+    #[track_caller]
+    pub fn start_on_one_cpu(host: &Host, config: &str) -> Self {
+        let launcher = Launcher { cpu: cpu::allowed().pop(), ..Launcher::new(host, None) };
+        let mut gateway = launcher.launch(config, &Self::binary());
+        gateway.wait_until_ready();
+        gateway
+    }
+
     /// [`Self::start`] with the last release's daemon. [`Self::restart`] upgrades it.
     #[track_caller]
     pub fn start_released(host: &Host, config: &str) -> Self {
         let released = env::var_os("NAT64_RELEASED_BIN");
         let released = released.expect("NAT64_RELEASED_BIN is set, as `cargo xtask test` does");
-        let mut gateway = Self::launch_binary(host, config, released.as_ref());
+        let mut gateway = Launcher::new(host, None).launch(config, released.as_ref());
         gateway.wait_until_ready();
         gateway
     }
@@ -76,14 +88,7 @@ impl Gateway {
     /// [`Self::start`] without the waiting, for a daemon that is expected to refuse.
     #[track_caller]
     pub fn launch(host: &Host, config: &str) -> Self {
-        Self::launch_binary(host, config, &Self::binary())
-    }
-
-    #[track_caller]
-    fn launch_binary(host: &Host, config: &str, binary: &Path) -> Self {
-        let launcher = Launcher::new(host, None);
-        fs::write(launcher.config_file(), config).expect("the temporary folder is writable");
-        Self { daemon: launcher.daemon(binary), launcher }
+        Launcher::new(host, None).launch(config, &Self::binary())
     }
 
     /// After the daemon has ended, starts another with the same file and state folder.
@@ -265,7 +270,13 @@ impl Launcher {
         let binary = Gateway::binary();
         assert!(binary.exists(), "{} is missing; run `cargo xtask build`", binary.display());
         let folder = TempDir::with_prefix("nat64-lab-").expect("a temporary folder");
-        Self { host: host.clone(), folder, arguments: arguments.map(str::to_owned) }
+        Self { host: host.clone(), folder, arguments: arguments.map(str::to_owned), cpu: None }
+    }
+
+    #[track_caller]
+    fn launch(self, config: &str, binary: &Path) -> Gateway {
+        fs::write(self.config_file(), config).expect("the temporary folder is writable");
+        Gateway { daemon: self.daemon(binary), launcher: self }
     }
 
     fn config_file(&self) -> PathBuf {
@@ -288,6 +299,10 @@ impl Launcher {
         command.args(self.arguments.is_none().then(|| self.config_file()));
         // Out of reach of the terminal's Ctrl-C: the owner decides when the daemon stops.
         command.process_group(0);
+        if let Some(cpu) = self.cpu {
+            // SAFETY: the closure makes one system call, and neither allocates nor locks.
+            unsafe { command.pre_exec(move || cpu::keep_to(cpu)) };
+        }
         Process::spawn(command)
     }
 }

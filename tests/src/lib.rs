@@ -15,6 +15,7 @@
 
 mod addresses;
 pub mod cluster;
+pub mod cpu;
 pub mod dns;
 mod etc;
 mod foreign;

@@ -2,8 +2,8 @@
 
 use nat64::kernel::Program;
 use nat64_common::shortcut::Mode;
+use nat64_lab::cpu;
 use nat64_lab::packet::udp;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::rig::*;
 
@@ -14,12 +14,9 @@ fn is_translated(rig: &Rig) -> bool {
 #[test]
 fn a_cpu_from_which_a_driver_refuses_frames_leaves_them_to_tc_uncounted() {
     let rig = Rig::new("", "");
-    let allowed = sched_getaffinity(None).unwrap();
-    let cpu = (1..CpuSet::MAX_CPU).find(|&cpu| allowed.is_set(cpu)).expect("there are two CPUs");
+    let cpu = cpu::allowed().into_iter().find(|&cpu| cpu > 0).expect("there are two CPUs");
     rig.enter(|| {
-        let mut only = CpuSet::new();
-        only.set(cpu);
-        sched_setaffinity(None, &only).unwrap();
+        cpu::keep_to(cpu).unwrap();
         // The first is for a new session, and the last for a running one.
         for (limit, expected) in [(cpu, false), (cpu + 1, true), (0, true), (cpu, false)] {
             rig.tables.header().gate.xdp_cpus.set(limit as u32);

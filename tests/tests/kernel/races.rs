@@ -9,7 +9,6 @@ use nat64::kernel::Program;
 use nat64::state::Sweeper;
 use nat64_lab::packet::{Packet, udp};
 use nat64_lab::*;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::rig::*;
 
@@ -32,17 +31,14 @@ fn open_flows(rig: &Rig, program: Program, own: u16) -> Vec<(SocketAddr, SocketA
 fn two_cpus_opening_flows_on_a_tiny_pool_never_share_a_port() {
     let pool = format!("'{}'\nports = '2000-{}'", OUTER.0, 2000 + PORTS - 1);
     let rig = Rig::with_config(&Lab::config("", "").replace(&format!("\"{POOL}\""), &pool));
-    let allowed = sched_getaffinity(None).unwrap();
-    let cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+    let cpus = cpu::allowed();
     assert!(cpus.len() >= 2, "this test needs two CPUs");
     let mut sweeper = Sweeper::new(rig.tables.clone());
 
     for _ in 0..ROUNDS {
         let ready = AtomicUsize::new(0);
         let race = |cpu, program, own| {
-            let mut only = CpuSet::new();
-            only.set(cpu);
-            sched_setaffinity(None, &only).unwrap();
+            cpu::keep_to(cpu).unwrap();
             // A barrier that sleeps would let one finish before the other wakes.
             ready.fetch_add(1, Ordering::SeqCst);
             while ready.load(Ordering::SeqCst) < 2 {

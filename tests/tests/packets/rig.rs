@@ -57,8 +57,16 @@ impl Rig {
     }
 
     pub fn with_config(lab: Lab, tier: &'static str, config: &str) -> Self {
+        Self::around(Gateway::start(&lab.gateway, config), lab, tier)
+    }
+
+    /// With XDP, and with a daemon in which no packet overtakes one from another source.
+    pub fn in_order(lab: Lab, config: &str) -> Self {
+        Self::around(Gateway::start_on_one_cpu(&lab.gateway, config), lab, "xdp")
+    }
+
+    fn around(gateway: Gateway, lab: Lab, tier: &'static str) -> Self {
         lift_error_limits(&lab.gateway);
-        let gateway = Gateway::start(&lab.gateway, config);
         let (client, server) = lab.wires();
         Self { client, server, gateway, tier, lab }
     }

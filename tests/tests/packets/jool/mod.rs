@@ -62,7 +62,8 @@ fn jool_gives_the_same_packets_but_for_the_known_differences() {
     let statics = cases::flows().map(|flow| {
         ["tcp", "udp", "icmp"].map(|name| static_binding(name, flow.client, flow.pool)).concat()
     });
-    let rig = Rig::new("icmp_errors_per_second = 100000", &statics.concat());
+    let config = Lab::config("xdp = 'native'\nicmp_errors_per_second = 100000", &statics.concat());
+    let rig = Rig::in_order(Lab::new(Offloads::XdpReady), &config);
     let jool = Lab::new(Offloads::XdpReady);
     start_jool(&jool);
     let [flow, _] = cases::flows();
@@ -70,7 +71,7 @@ fn jool_gives_the_same_packets_but_for_the_known_differences() {
 }
 
 /// Checks that `explain` accepts the outcomes of each case, ours and the peer's. `markers` are a
-/// packet each way that both translate.
+/// packet each way that both translate. They end each case, so `rig` must be [`Rig::in_order`].
 pub fn compare(
     rig: &Rig,
     peer: &Lab,

@@ -53,13 +53,16 @@ fn tables() -> String {
 
 /// A gateway with the maps and no sessions.
 fn start(lab: Lab, tier: &'static str, keys: &str) -> Rig {
+    Rig::with_config(lab, tier, &config(tier, keys))
+}
+
+fn config(tier: &str, keys: &str) -> String {
     let xdp = if tier == "xdp" { "native" } else { "off" };
-    let config = format!(
+    format!(
         "[gateway]\ninside = 'lan0'\noutside = 'wan0'\nstateful = false\nxdp = '{xdp}'\n{keys}\n\
          [[prefix]]\nprefix = '{PREFIX}'\n{}",
         tables()
-    );
-    Rig::with_config(lab, tier, &config)
+    )
 }
 
 fn on_each_tier(test: impl Fn(&Rig)) {

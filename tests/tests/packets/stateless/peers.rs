@@ -8,11 +8,8 @@ fn compare_with(
     cases: &[Vec<Packet>],
     explain: fn(&[Packet], &[Packet], &[Packet]) -> bool,
 ) {
-    let rig = start(
-        lab(),
-        "xdp",
-        &format!("icmp_errors_per_second = 100000\nicmp_source = '{ICMP_SOURCE}'"),
-    );
+    let keys = format!("icmp_errors_per_second = 100000\nicmp_source = '{ICMP_SOURCE}'");
+    let rig = Rig::in_order(lab(), &config("xdp", &keys));
     let markers = [udp((CLIENT, 9), (SERVER_VIA_PREFIX, 9)), udp((SERVER, 9), (MAPPED, 9))];
     compare(&rig, peer, &markers, cases, explain);
 }
