@@ -28,6 +28,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 const REST: u32 = 100;
 /// Longer than any other thread's, so that one which wakes to receive packets goes before the sweeper.
 const SWEEP_SLICE: Duration = Duration::from_millis(20);
+/// The shortest slice that Linux gives. A new rule holds only once the watcher has had its turn.
+const WATCH_SLICE: Duration = Duration::from_micros(100);
 /// The least time between searches for the sessions that a change of routes concerns.
 const FORGET_INTERVAL: Duration = Duration::from_millis(400);
 /// A search is followed by a rest at least this many times as long.
@@ -99,6 +101,7 @@ impl Threads {
         let (tables, outdated) = (observer.tables.clone(), Arc::<Mutex<Outdated>>::default());
         let shared = (tables.clone(), outdated.clone());
         threads.spawn("nat64-watch", NONE, move |stop| {
+            scheduler::set_slice(WATCH_SLICE);
             while !stop.load(Ordering::Relaxed) {
                 let round =
                     watcher.wait().and_then(|()| watcher.react(&keeper, &shared.0, &shared.1));

@@ -38,6 +38,7 @@ fn xdp_repeats_answers_only_while_the_host_has_no_say_in_them() {
     ] {
         wait_until("XDP answers", is_repeated);
         lab.gateway.run(&change);
+        soon(&format!("`{change}` stops XDP's answers"), || !is_repeated());
         assert!(!is_repeated() && is_answered() == answers, "{change}");
         lab.gateway.run(undo);
     }

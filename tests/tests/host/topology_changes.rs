@@ -109,6 +109,7 @@ fn a_frame_on_a_blocked_bridge_port_is_never_translated() {
     assert_translated(&flow, &other, &frame, false);
 
     lab.gateway.run("bridge link set dev lan0-0 state listening");
+    soon("the shortcut has ended", || !flow.goes_out());
     assert_translated(&flow, &wire, &frame, false);
     assert!(!flow.comes_in());
 }

@@ -14,6 +14,10 @@ fn shaped(lab: &Lab, device: &str) -> u64 {
 
 #[track_caller]
 fn assert_all_pass(lab: &Lab, flow: &Flow, device: &str) {
+    soon("the shaper sees the flow", || {
+        let before = shaped(lab, device);
+        (0..10).all(|_| flow.passes()) && shaped(lab, device) >= before + 10
+    });
     let before = shaped(lab, device);
     assert!((0..100).all(|_| flow.passes()));
     assert!(shaped(lab, device) >= before + 100, "{device} was skipped");
