@@ -6,6 +6,7 @@ use crate::counters::Counters;
 use crate::memo::Answer;
 use crate::share::Budget;
 use crate::state::Recent;
+use crate::wire::Be16;
 
 /// All of it.
 #[derive(Clone, Copy, Debug, FromBytes, Immutable)]
@@ -33,4 +34,12 @@ pub struct Pulse {
     pub jiffy: u64,
     pub nanoseconds: u64,
     pub random: crate::random::Sequence,
+}
+
+impl Pulse {
+    /// The identification for the next IPv4 packet that is no fragment.
+    #[inline(always)]
+    pub fn identification(&mut self) -> Be16 {
+        Be16(self.random.below(1 << 16) as u16)
+    }
 }

@@ -12,7 +12,7 @@ use nat64_common::per_cpu::PerCpu;
 use nat64_common::policy::{Links, Policy};
 use nat64_common::shortcut::{Duties, PathSlot, Transit};
 use nat64_common::state::{Binding, Header, Owners, Permit, PortBlock, Session, Subscriber};
-use nat64_common::stateless::{CachedFlow, Eam, Flow, Index, Liberal, Packet, Search};
+use nat64_common::stateless::{CachedFlow, Eam, Flow, Index, Liberal, Packet, Search, Template};
 use nat64_common::time::Tick;
 use nat64_common::trace::{Order, Record};
 use nat64_common::word::{Word32, Word64};
@@ -111,6 +111,9 @@ pub static EAM_INDEXES: Array<Index> = Array::with_max_entries(2, BPF_F_MMAPABLE
 pub static EAM_SLOTS: Array<Eam> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map(name = "eam_flows")]
 pub static EAM_FLOWS: Array<CachedFlow> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+/// Those of each CPU, one after another. Mapping puts them at the start of a cache line.
+#[map(name = "eam_templates")]
+pub static EAM_TEMPLATES: Array<Template> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 /// What stateless translation has no stack for.
 #[map(name = "eam_packet")]
 pub static EAM_PACKET: PerCpuArray<Packet> = PerCpuArray::with_max_entries(1, 0);

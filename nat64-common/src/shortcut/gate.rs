@@ -43,6 +43,9 @@ pub struct Gate {
     mode: Word32,
     /// If not 0, a driver refuses XDP frames from the CPUs with this number or a higher one.
     pub xdp_cpus: Word32,
+    /// The daemon adds one after each new policy, and after it has made the flows of some routes or
+    /// neighbours find their way again.
+    pub revisions: Word32,
 }
 
 impl Gate {

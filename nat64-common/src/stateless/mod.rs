@@ -9,6 +9,7 @@ mod eam;
 mod flow;
 mod packet;
 mod table;
+mod template;
 
 pub use addresses::Resolver;
 pub use cache::{CacheKey, CachedFlow, Liberal};
@@ -16,6 +17,7 @@ pub use eam::{Eam, Hosts};
 pub use flow::Flow;
 pub use packet::{Packet, checksum_layout};
 pub use table::{Family, Index, Level, Search, Table, find, probe};
+pub use template::{Conditions, Template};
 use zerocopy::{FromBytes, Immutable};
 
 use crate::policy::PrefixSlot;

@@ -13,7 +13,7 @@ pub struct Sum(u64);
 
 impl Sum {
     /// A multiple of 0xFFFF, and so a zero, that is larger than any sum to be subtracted.
-    const LARGE_ZERO: u64 = 0xffff << 32;
+    const LARGE_ZERO: u64 = 0xffff << if cfg!(target_arch = "bpf") { 24 } else { 32 };
 
     /// The sum of 32-bit words.
     #[inline(always)]
@@ -46,9 +46,14 @@ impl Sum {
     /// The sum in 16 bits.
     #[inline(always)]
     pub fn fold(self) -> Be16 {
-        // The upper half of `x` plus `x` rotated is the sum of its halves with the carry added.
-        let half = (self.0.wrapping_add(self.0.rotate_left(32)) >> 32) as u32;
-        Be16((half.wrapping_add(half.rotate_left(16)) >> 16) as u16)
+        // The kernel programs add up only header fields, which stay far below 2^48.
+        let sum = match cfg!(target_arch = "bpf") {
+            true => self.0,
+            false => (self.0 >> 32) + u64::from(self.0 as u32),
+        };
+        // The factor is (2^64 - 1) / 0xFFFF. So for a sum of q * 0xFFFF + r, with r from 1 to 0xFFFF,
+        // the product is four copies of r, less q. While q is below 2^32, the top copy stays whole.
+        Be16((sum.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u16)
     }
 
     /// The checksum field for data with this sum.

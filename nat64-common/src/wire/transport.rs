@@ -158,7 +158,9 @@ impl Transport {
                 (checksum, offset_flags.get() as u8)
             }
             Protocol::Udp => {
-                let [_, _, claimed, checksum] = head.0;
+                // Read again, as the compiler would put the head together in a register and take it apart.
+                let field = |at: usize| packet.read::<Be16>(offset + at).ok_or(Reason::Truncated);
+                let (claimed, checksum) = (field(4)?, field(protocol.checksum_offset())?);
                 // RFC 8200 section 8.1: over IPv6 the checksum is not optional.
                 let unsummed = checksum.0 == 0 && direction == Direction::Outbound;
                 if claimed.get() > length || usize::from(claimed.get()) < Head::LEN || unsummed {

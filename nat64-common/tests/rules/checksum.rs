@@ -37,6 +37,19 @@ fn the_example_of_rfc_1624_section_4_comes_to_zero() {
     assert_eq!(change.adjust(Be16::new(0xdd2f)), Be16(0));
 }
 
+#[test]
+fn every_sum_folds_to_its_remainder_by_0xffff_and_only_nothing_to_zero() {
+    assert_eq!(Sum::default().fold(), Be16(0));
+    let most = Sum::of_bytes(&vec![0xff; 128 << 10]);
+    for (base, value) in [(Sum::default(), 1), (Sum::of_words([!0; 8]), 0), (most + most + most, 0)]
+    {
+        for word in (value..0x2_0002).chain(u32::MAX - 0x1_0001..=u32::MAX) {
+            let wanted = ((u64::from(word) + 0xfffe) % 0xffff + 1) as u16;
+            assert_eq!((base + Sum::of_words([word])).fold(), Be16(wanted), "{word:#x}");
+        }
+    }
+}
+
 proptest! {
     #![proptest_config(seeded())]
 

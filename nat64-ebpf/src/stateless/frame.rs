@@ -50,8 +50,7 @@ pub fn rewrite(
     let encapsulation = departure.encapsulation();
     let frame = match way {
         Outbound => {
-            let identification = Be16(cpu.pulse.random.below(1 << 16) as u16);
-            to_ipv4(frame, kernel.policy, packet, identification, encapsulation)
+            to_ipv4(frame, kernel.policy, packet, cpu.pulse.identification(), encapsulation)
         }
         Inbound => to_ipv6(frame, kernel.policy, packet, encapsulation),
     };

@@ -6,6 +6,7 @@ pub mod frame;
 pub mod ingress;
 pub mod skb;
 pub mod split;
+mod template;
 pub mod tun;
 pub mod xdp;
 

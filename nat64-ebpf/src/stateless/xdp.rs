@@ -12,34 +12,51 @@ use nat64_common::reason::{Detour, Reason};
 use nat64_common::shortcut::{Framing, PortCrossing, Shortcut, Traits};
 use nat64_common::source::Egress;
 use nat64_common::state::{Header, Memory};
-use nat64_common::stateless::{CacheKey, Packet};
+use nat64_common::stateless::{CacheKey, Conditions, Packet, Template};
 use nat64_common::time::Tick;
 use nat64_common::trace::Verdict;
+use nat64_common::wire::Bytes;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
-use nat64_common::wire::{Bytes, Ipv4Header, Ipv6Header, number};
 use nat64_common::word::opaque;
 use zerocopy::transmute;
 
-use super::{cache, frame, resolve, scratch};
+use super::{cache, frame, resolve, scratch, template};
 use crate::fib::Lookup;
 use crate::frame::{Ethernet, Frame};
 use crate::kernel::Kernel;
 use crate::xdp::{Arrival, UNDECIDED, action, now, redirect};
 use crate::{maps, route, trace};
 
+/// In place of an action: the frame is for [`by_cache`].
+pub const UNCOMMON: u32 = UNDECIDED - 1;
+
+/// [`by_cache`] for a whole TCP or UDP packet that goes by the FIB. Gives [`UNCOMMON`] for any other.
+#[inline(always)]
+pub fn by_template(context: *mut xdp_md, header: &Header) -> u32 {
+    if header.trace.get() != 0 || header.gate.no_fib.get() == u64::MAX {
+        return UNCOMMON;
+    }
+    let frame = Frame::new(XdpContext::new(context));
+    match frame.ethernet().map(|it| it.ethertype) {
+        Some(Ethernet::IPV6) if Template::suits(&frame.link_layer(), Outbound) => {
+            template::follow(context, header, Outbound)
+                .unwrap_or_else(|| nat64_common_outbound(context))
+        }
+        Some(Ethernet::IPV4) if Template::suits(&frame.link_layer(), Inbound) => {
+            template::follow(context, header, Inbound)
+                .unwrap_or_else(|| nat64_common_inbound(context))
+        }
+        _ => UNCOMMON,
+    }
+}
+
 /// Gives the action for a frame whose flow is in the cache, or else [`UNDECIDED`].
 #[inline(always)]
 pub fn by_cache(context: *mut xdp_md, header: &Header) -> u32 {
     trace::frame_if(header, context, None);
     let action = match Frame::new(XdpContext::new(context)).ethernet().map(|it| it.ethertype) {
-        Some(Ethernet::IPV6) => match nat64_common_outbound(context) {
-            UNDECIDED => nat64_cached_outbound(context),
-            action => action,
-        },
-        Some(Ethernet::IPV4) => match nat64_common_inbound(context) {
-            UNDECIDED => nat64_cached_inbound(context),
-            action => action,
-        },
+        Some(Ethernet::IPV6) => nat64_cached_outbound(context),
+        Some(Ethernet::IPV4) => nat64_cached_inbound(context),
         _ => nat64_cached_framed(context),
     };
     if action == XDP_REDIRECT {
@@ -51,36 +68,48 @@ pub fn by_cache(context: *mut xdp_md, header: &Header) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_common_outbound(context: *mut xdp_md) -> u32 {
-    common(Frame::new(XdpContext::new(context)), Outbound).unwrap_or(UNDECIDED)
+    common(context, Outbound).unwrap_or(UNDECIDED)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_common_inbound(context: *mut xdp_md) -> u32 {
-    common(Frame::new(XdpContext::new(context)), Inbound).unwrap_or(UNDECIDED)
+    common(context, Inbound).unwrap_or(UNDECIDED)
 }
 
-/// [`cached`] for a whole TCP or UDP packet that goes by the FIB. With so few cases, what is read of it
-/// can stay in registers.
+/// [`cached`] for a whole TCP or UDP packet that goes by the FIB, which also makes its [`Template`].
 #[inline(always)]
-fn common(frame: Frame, way: Direction) -> Option<u32> {
-    let kernel = &Kernel::get()?;
-    let protocol = match way {
-        Outbound => frame.read::<Ipv6Header>(0)?.next_header,
-        Inbound => frame.read::<Ipv4Header>(0).filter(|it| !it.is_fragment())?.protocol,
-    };
-    matches!(protocol, number::TCP | number::UDP).then_some(())?;
+fn common(context: *mut xdp_md, way: Direction) -> Option<u32> {
     maps::per_cpu(
         #[inline(always)]
         |cpu| {
-            let (now, packet) = (now(kernel, &mut cpu.pulse), &mut Packet::default());
-            may_use_fib(&frame, kernel, now, way).then_some(())?;
+            let kernel = &Kernel::get()?;
+            let now = now(kernel, &mut cpu.pulse);
+            let conditions = Conditions::now(kernel.header(), now);
+            // Again, since the policy must be no older than the conditions.
+            let (kernel, frame) = (&Kernel::get()?, Frame::new(XdpContext::new(context)));
+            if !may_use_fib(&frame, kernel, now, way) {
+                return Some(UNCOMMON);
+            }
+            // The caller has seen to this, but here it lets the compiler leave out the other cases.
+            Template::suits(&frame.link_layer(), way).then_some(())?;
+            let packet = &mut Packet::default();
             frame::read(&frame, kernel.policy, packet, way).ok()?;
             let key = CacheKey::new(kernel.header(), &packet.flow, way, now);
             let word = cache::entry(key)?.get(&mut packet.flow, way, key)?;
-            let hop = Shortcut::of(word).is_empty().then_some(NextHop(word))?;
+            if !Shortcut::of(word).is_empty() {
+                return Some(UNCOMMON);
+            }
+            let (hop, template) = (NextHop(word), template::of(&frame, way)?);
             redirect(kernel, hop, packet.packet_length(way.reverse())).ok()?;
-            Some(action(frame::rewrite(frame, kernel, cpu, packet, hop, way)))
+            template.note_arrival(&frame.link_layer(), way)?;
+            let verdict = frame::rewrite(frame, kernel, cpu, packet, hop, way);
+            if verdict == Verdict::Translated {
+                let frame = Frame::new(XdpContext::new(context));
+                let links = (frame.ingress_ifindex(), hop.slot());
+                template.note_departure(&frame.link_layer(), way, links, conditions);
+            }
+            Some(action(verdict))
         },
     )?
 }

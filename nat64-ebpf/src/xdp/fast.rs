@@ -15,7 +15,6 @@ use nat64_common::shortcut::Shortcut;
 use nat64_common::state::{self, Memory, Packet};
 use nat64_common::time::Tick;
 use nat64_common::trace::Verdict;
-use nat64_common::wire::Be16;
 use nat64_common::wire::Direction::{self, Inbound, Outbound};
 
 use super::read::{Arrival, Reading};
@@ -80,14 +79,20 @@ pub fn rewrite(
 ) -> Verdict {
     let rewritten = match direction {
         Outbound => {
-            let identification = Be16(cpu.pulse.random.below(1 << 16) as u16);
-            rewrite::frame::to_ipv4(frame, kernel, packet, departure, identification)
+            rewrite::frame::to_ipv4(frame, kernel, packet, departure, cpu.pulse.identification())
         }
         Inbound => rewrite::frame::to_ipv6(frame, kernel, packet, departure),
     };
     let Ok(length) = rewritten else { return Verdict::Dropped(Reason::KernelRefused) };
     cpu.counters.translated(Tier::Xdp, direction, 1, length);
     Verdict::Translated
+}
+
+/// [`now`], unless that would take a call.
+#[inline(always)]
+pub fn known_now(pulse: &Pulse) -> Option<Tick> {
+    // SAFETY: the helper has no preconditions.
+    (unsafe { bpf_jiffies64() } == pulse.jiffy).then(|| Tick::from_nanos(pulse.nanoseconds))
 }
 
 /// The verifier inlines `bpf_jiffies64`, so this mostly costs no helper call.

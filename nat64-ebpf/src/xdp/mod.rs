@@ -10,7 +10,7 @@ mod read;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
 use aya_ebpf::programs::XdpContext;
-pub use fast::now;
+pub use fast::{known_now, now};
 use nat64_common::next_hop::NextHop;
 use nat64_common::reason::Detour;
 use nat64_common::state::Header;
@@ -21,6 +21,7 @@ pub use read::Arrival;
 use crate::kernel::Kernel;
 use crate::maps::{EGRESS, HEADER};
 use crate::stateless;
+use crate::stateless::xdp::UNCOMMON;
 use crate::verdict::count_drop;
 
 /// In place of an action: the packet needs the full path.
@@ -31,12 +32,21 @@ const TRY_SHORTCUT: u32 = u32::MAX - 1;
 /// Each step has a stack frame of its own, and together they would not fit.
 #[inline(always)]
 pub fn run(context: XdpContext) -> u32 {
-    let Some(header) = HEADER.get(0).filter(|header| may_send(header)) else { return XDP_PASS };
-    let mode = Mode(header.stateless.get());
+    let Some(mut header) = HEADER.get(0).filter(|header| may_send(header)) else { return XDP_PASS };
     // A session may be opened only for a frame that the maps have been asked about.
     let mut may_open = true;
-    if mode != Mode::SESSIONS {
-        let mut action = stateless::xdp::by_cache(context.ctx, header);
+    if Mode(header.stateless.get()) != Mode::SESSIONS {
+        let mut action = stateless::xdp::by_template(context.ctx, header);
+        if !matches!(action, UNDECIDED | UNCOMMON) {
+            return action;
+        }
+        // Looked up again, to leave its register to the templates.
+        let Some(again) = HEADER.get(0) else { return XDP_PASS };
+        header = again;
+        let has_sessions = Mode(header.stateless.get()) != Mode::MAPS;
+        if action == UNCOMMON {
+            action = stateless::xdp::by_cache(context.ctx, header);
+        }
         let role = if action == UNDECIDED { full::nat64_fib_role(context.ctx) } else { 0 };
         if role != 0 {
             action = stateless::xdp::by_fib(context.ctx, header, role);
@@ -44,7 +54,7 @@ pub fn run(context: XdpContext) -> u32 {
         if action != UNDECIDED {
             return action;
         }
-        may_open = role != 0 && mode == Mode::BOTH;
+        may_open = role != 0 && has_sessions;
     }
     let action = match header.gate.no_fib.get() {
         u64::MAX => TRY_SHORTCUT,

@@ -33,6 +33,13 @@ impl Room {
         }
     }
 
+    /// How many templates each of so many CPUs has: 2 MB of them, or its share of 16 MB. A gateway that
+    /// has started without maps has a sixty-fourth of that.
+    pub fn templates_per_cpu(self, cpus: u32) -> u32 {
+        let most = if self.0 <= Self::SMALL.0 { 1 << 8 } else { 1 << 14 };
+        (8 * most / cpus.next_power_of_two()).clamp(2, most)
+    }
+
     /// The names of the arrays, in the order of [`MapArrays`]'s fields, with their lengths.
     pub fn arrays(self) -> [(&'static str, u32); 3] {
         [

@@ -263,6 +263,8 @@ impl Programs {
         room: Room,
     ) -> Result<(Self, Arrays), LoadError> {
         let flow_mask = room.flows() - 1;
+        let cpus = aya::util::nr_cpus().map_or(1, |count| count as u32);
+        let templates = room.templates_per_cpu(cpus);
         let mut loader = loader;
         // The programs read no kernel structures, and parsing the kernel's BTF takes time and memory.
         loader.btf(None).override_global("FEATURES", &geometry.features.0, true);
@@ -270,6 +272,9 @@ impl Programs {
         loader
             .override_global("FLOW_MASK", &flow_mask, true)
             .map_max_entries(LiberalFlows::NAME, room.flows());
+        loader
+            .override_global("TEMPLATES_PER_CPU", &templates, true)
+            .map_max_entries("eam_templates", cpus * templates);
         let datagrams = match geometry.capacity(Table::Sessions) {
             1 => 1,
             sessions => (sessions / 64).clamp(1024, 16_384),

@@ -90,6 +90,8 @@ impl Outdated {
                 entry.clear();
             }
         }
+        // Last, or a flow could make its template again from the cache.
+        tables.header().gate.revisions.add(1);
     }
 
     /// Whether the next hop or the shortcut in a session's word involves one of the neighbours.

@@ -130,6 +130,7 @@ impl Tables {
         unsafe { place.write(policy.clone()) };
         active.set(idle);
         mode.set(policy.stateless.mode.0);
+        self.header().gate.revisions.add(1);
         self.wait_for_readers()
     }
 

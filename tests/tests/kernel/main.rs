@@ -9,4 +9,5 @@ mod races;
 mod rig;
 mod steering;
 mod table;
+mod templates;
 mod translation;

@@ -110,7 +110,7 @@ impl Rig {
             broadcast: vec![Ipv4Addr::new(198, 51, 100, 255)],
             ..Plan::default()
         };
-        let policy = plan.policy(&config, &Policy::new_zeroed()).unwrap();
+        let mut policy = plan.policy(&config, &Policy::new_zeroed()).unwrap();
         let (mut programs, arrays) = Programs::load(&Plan::geometry(&config)).unwrap();
         lab.gateway.enter(|| {
             for Device { index, .. } in [lan, wan] {
@@ -118,7 +118,7 @@ impl Rig {
             }
         });
         let tables = Arc::new(Tables::new(arrays, None));
-        tables.publish(&policy).unwrap();
+        tables.publish_with_maps(&mut policy, &config).unwrap();
         let counters = programs.take_counters().unwrap();
         Self { lab, lan, wan, tun, tables, programs, counters }
     }

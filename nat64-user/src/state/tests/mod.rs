@@ -9,6 +9,7 @@ mod limits;
 mod listing;
 mod mapping;
 mod model;
+mod outdated;
 mod saved;
 mod stress;
 
