@@ -49,3 +49,9 @@ pub static WELL_KNOWN_NAME: LazyLock<proto::rr::Name> =
 /// Its addresses.
 pub const WELL_KNOWN_ADDRESSES: [Ipv4Addr; 2] =
     [Ipv4Addr::new(192, 0, 0, 170), Ipv4Addr::new(192, 0, 0, 171)];
+
+/// Lets the thread's other tasks get ready to send too. Datagrams that leave together wake their
+/// receivers once, and interrupt no validation. An idle thread goes on at once.
+pub(crate) async fn join_burst() {
+    tokio::task::yield_now().await;
+}

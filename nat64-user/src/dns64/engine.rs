@@ -22,7 +22,7 @@ use crate::dns::UpstreamStats;
 use crate::dns::proto::op::{self, ResponseCode};
 use crate::dns::{
     Anchors, Authorities, ExtendedError, Failure, Flights, Resolver, Server, Store, Upstreams,
-    describe,
+    describe, join_burst,
 };
 use crate::kernel::clock;
 
@@ -30,7 +30,7 @@ use crate::kernel::clock;
 const TIMEOUTS_PER_QUERY: u32 = 3;
 /// How many queries a thread begins before it looks for upstreams' responses again. A busy server thus
 /// finishes queries first, and keeps so few in flight that they stay in the processor's caches.
-const STARTS_PER_TURN: usize = 6;
+const STARTS_PER_TURN: usize = 64;
 /// The least time between two warnings of failed queries, in seconds.
 const WARNING_INTERVAL: u64 = 60;
 
@@ -187,6 +187,7 @@ impl Engine {
         drop(start);
         let (response, lookup) = self.fetch(shared, &query.key(view), Duration::ZERO).await;
         shared.counters.lookups.count(lookup);
+        join_burst().await;
         respond(shared, &query, over_udp, &response, clock::uptime(), out);
     }
 

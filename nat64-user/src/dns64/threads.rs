@@ -17,6 +17,9 @@ const MAX_THREADS: usize = 16;
 /// niceness makes both more certain.
 const SERVING_SLICE: Duration = Duration::from_micros(100);
 const RESOLVING_NICENESS: i32 = 5;
+/// How many tasks run between two looks at the sockets. Each look also ends a
+/// [burst](crate::dns::join_burst), which tokio's default of 61 would cut short.
+const TASKS_PER_TURN: u32 = 255;
 
 /// Both kinds. They may be dropped from within a runtime.
 pub struct Threads {
@@ -61,6 +64,7 @@ fn runtime(name: &str, prepare: fn()) -> io::Result<Runtime> {
             drop(privileges::keep_only(Capabilities::empty()));
             prepare();
         })
+        .event_interval(TASKS_PER_TURN)
         .enable_all()
         .build()
 }

@@ -40,7 +40,9 @@ impl Udp {
         bind_towards(socket.get_ref(), self.interface.as_deref(), self.address)?;
         // Linux gives a socket a random port as it connects, and takes it back as it disconnects.
         socket.get_ref().connect(&self.address.into())?;
-        socket.get_ref().send(&request.to_vec().map_err(io::Error::other)?)?;
+        let wire = request.to_vec().map_err(io::Error::other)?;
+        crate::dns::join_burst().await;
+        socket.get_ref().send(&wire)?;
         let response = socket.async_io(NEWS, |socket| receive(socket, request)).await?;
 
         // Whatever else came to the old port must not pass for the next response.
