@@ -17,7 +17,7 @@ pub use eam::{Eam, Hosts};
 pub use flow::Flow;
 pub use packet::{Packet, checksum_layout};
 pub use table::{Family, Index, Level, Search, Table, find, probe};
-pub use template::{Conditions, Template};
+pub use template::{Conditions, Shape, Template};
 use zerocopy::{FromBytes, Immutable};
 
 use crate::policy::PrefixSlot;

@@ -254,12 +254,18 @@ impl Packet {
         let header: Ipv6Header =
             Fields { source, destination, protocol, payload_length: self.length, hop_limit }
                 .header(from);
-        let (more, identification) = (from.more_fragments(), self.identification.get().into());
-        let fragment = FragmentHeader::new(header.next_header, self.offset(), more, identification);
+        let fragment = self.fragment_header(header.next_header);
         match self.flow.is_fragment() {
             true => (header.before_fragment(self.length.into()), fragment),
             false => (header, fragment),
         }
+    }
+
+    /// The Fragment header that it has in IPv6, if it is a fragment.
+    #[inline(always)]
+    pub(super) fn fragment_header(&self, next_header: u8) -> FragmentHeader {
+        let more = self.fragment.0 & Be16::new(Ipv4Header::MF).0 != 0;
+        FragmentHeader::new(next_header, self.offset(), more, self.identification.get().into())
     }
 
     /// The change to a transport header that has this layout and begins with `head`.

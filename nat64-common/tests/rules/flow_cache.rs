@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use etherparse::PacketBuilder;
 use nat64_common::state::Header;
-use nat64_common::stateless::{CacheKey, Flow, Template};
+use nat64_common::stateless::{CacheKey, Flow, Shape, Template};
 use nat64_common::time::Tick;
 use nat64_common::wire::{Be16, Direction};
 
@@ -51,7 +51,7 @@ fn they_have_templates_of_their_own_wherever_in_the_address_they_differ() {
                     Some(_) => (ethernet().ipv6(ipv6[0], ipv6[1], 64), Direction::Outbound),
                 };
                 ip.udp(ports[0], ports[1]).write(&mut frame, &[]).unwrap();
-                let place = Template::place(&frame[..], way).unwrap() % (1 << 14);
+                let place = Template::place(&frame[..], way, Shape::Whole).unwrap() % (1 << 14);
                 assert_eq!(place % 2, way as u32);
                 place
             };

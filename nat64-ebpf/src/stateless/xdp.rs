@@ -12,7 +12,7 @@ use nat64_common::reason::{Detour, Reason};
 use nat64_common::shortcut::{Framing, PortCrossing, Shortcut, Traits};
 use nat64_common::source::Egress;
 use nat64_common::state::{Header, Memory};
-use nat64_common::stateless::{CacheKey, Conditions, Packet, Template};
+use nat64_common::stateless::{CacheKey, Conditions, Packet, Shape};
 use nat64_common::time::Tick;
 use nat64_common::trace::Verdict;
 use nat64_common::wire::Bytes;
@@ -30,7 +30,7 @@ use crate::{maps, route, trace};
 /// In place of an action: the frame is for [`by_cache`].
 pub const UNCOMMON: u32 = UNDECIDED - 1;
 
-/// [`by_cache`] for a whole TCP or UDP packet that goes by the FIB. Gives [`UNCOMMON`] for any other.
+/// [`by_cache`] for TCP and UDP that go by the FIB. Gives [`UNCOMMON`] for any other.
 #[inline(always)]
 pub fn by_template(context: *mut xdp_md, header: &Header) -> u32 {
     if header.trace.get() != 0 || header.gate.no_fib.get() == u64::MAX {
@@ -38,13 +38,19 @@ pub fn by_template(context: *mut xdp_md, header: &Header) -> u32 {
     }
     let frame = Frame::new(XdpContext::new(context));
     match frame.ethernet().map(|it| it.ethertype) {
-        Some(Ethernet::IPV6) if Template::suits(&frame.link_layer(), Outbound) => {
+        Some(Ethernet::IPV6) if Shape::Whole.fits(&frame.link_layer(), Outbound) => {
             template::follow(context, header, Outbound)
                 .unwrap_or_else(|| nat64_common_outbound(context))
         }
-        Some(Ethernet::IPV4) if Template::suits(&frame.link_layer(), Inbound) => {
+        Some(Ethernet::IPV4) if Shape::Whole.fits(&frame.link_layer(), Inbound) => {
             template::follow(context, header, Inbound)
                 .unwrap_or_else(|| nat64_common_inbound(context))
+        }
+        Some(Ethernet::IPV6) if Shape::Fragment.fits(&frame.link_layer(), Outbound) => {
+            nat64_mapped_fragment_outbound(context)
+        }
+        Some(Ethernet::IPV4) if Shape::Fragment.fits(&frame.link_layer(), Inbound) => {
+            nat64_mapped_fragment_inbound(context)
         }
         _ => UNCOMMON,
     }
@@ -68,18 +74,38 @@ pub fn by_cache(context: *mut xdp_md, header: &Header) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_common_outbound(context: *mut xdp_md) -> u32 {
-    common(context, Outbound).unwrap_or(UNDECIDED)
+    common(context, Outbound, Shape::Whole).unwrap_or(UNDECIDED)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn nat64_common_inbound(context: *mut xdp_md) -> u32 {
-    common(context, Inbound).unwrap_or(UNDECIDED)
+    common(context, Inbound, Shape::Whole).unwrap_or(UNDECIDED)
 }
 
-/// [`cached`] for a whole TCP or UDP packet that goes by the FIB, which also makes its [`Template`].
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_mapped_fragment_outbound(context: *mut xdp_md) -> u32 {
+    fragment(context, Outbound)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn nat64_mapped_fragment_inbound(context: *mut xdp_md) -> u32 {
+    fragment(context, Inbound)
+}
+
 #[inline(always)]
-fn common(context: *mut xdp_md, way: Direction) -> Option<u32> {
+fn fragment(context: *mut xdp_md, way: Direction) -> u32 {
+    match template::follow_fragment(context, way) {
+        Some(action) => action,
+        None => common(context, way, Shape::Fragment).unwrap_or(UNDECIDED),
+    }
+}
+
+/// [`cached`] for a packet of this shape that goes by the FIB. It also makes the flow's template.
+#[inline(always)]
+fn common(context: *mut xdp_md, way: Direction, shape: Shape) -> Option<u32> {
     maps::per_cpu(
         #[inline(always)]
         |cpu| {
@@ -92,7 +118,7 @@ fn common(context: *mut xdp_md, way: Direction) -> Option<u32> {
                 return Some(UNCOMMON);
             }
             // The caller has seen to this, but here it lets the compiler leave out the other cases.
-            Template::suits(&frame.link_layer(), way).then_some(())?;
+            shape.fits(&frame.link_layer(), way).then_some(())?;
             let packet = &mut Packet::default();
             frame::read(&frame, kernel.policy, packet, way).ok()?;
             let key = CacheKey::new(kernel.header(), &packet.flow, way, now);
@@ -100,7 +126,7 @@ fn common(context: *mut xdp_md, way: Direction) -> Option<u32> {
             if !Shortcut::of(word).is_empty() {
                 return Some(UNCOMMON);
             }
-            let (hop, template) = (NextHop(word), template::of(&frame, way)?);
+            let (hop, template) = (NextHop(word), template::of(&frame, way, shape)?);
             redirect(kernel, hop, packet.packet_length(way.reverse())).ok()?;
             template.note_arrival(&frame.link_layer(), way)?;
             let verdict = frame::rewrite(frame, kernel, cpu, packet, hop, way);

@@ -69,6 +69,12 @@ fn after(rig: &Rig, last: &Packet, next: &[u8]) -> Option<Vec<u8>> {
     by_template(rig, last, |_| {}, (from, &[header, next].concat()))
 }
 
+fn mend_ipv4_checksum(packet: &mut [u8]) {
+    packet[10..12].fill(0);
+    let sum = etherparse::checksum::Sum16BitWords::new().add_slice(&packet[..20]);
+    packet[10..12].copy_from_slice(&sum.ones_complement().to_ne_bytes());
+}
+
 /// Each direction of a UDP and of a TCP flow, as it arrives and as it leaves.
 fn flows() -> [[Packet; 2]; 4] {
     [
@@ -144,9 +150,7 @@ fn a_template_takes_no_frame_whose_headers_differ_in_another_field() {
                 other[at] ^= 0x10;
                 let is_identification = header == 20 && matches!(at, 4 | 5);
                 if header == 20 && !matches!(at, 10 | 11) {
-                    other[10..12].fill(0);
-                    let sum = etherparse::checksum::Sum16BitWords::new().add_slice(&other[..20]);
-                    other[10..12].copy_from_slice(&sum.ones_complement().to_ne_bytes());
+                    mend_ipv4_checksum(&mut other);
                 }
                 let taken = after(rig, &last, &other).is_some();
                 assert_eq!(taken, is_identification, "byte {at} of {}", describe(&bytes));
@@ -211,5 +215,75 @@ fn any_change_on_the_host_ends_a_template_at_once() {
         assert!(!survives(&|header| header.gate.no_fib.set(1 << 40)));
         let policy = rig.tables.view().policy().clone();
         assert!(!survives(&|_| rig.tables.publish(&policy).unwrap()));
+    });
+}
+
+/// The fragments of a datagram, with 1,000 bytes in each but the last.
+fn fragments(packet: &Packet, id: u32, data: usize) -> Vec<Packet> {
+    let headers = if packet.source.is_ipv6() { 48 } else { 20 };
+    Packet { df: false, ..packet.clone() }.id(id).payload(pattern(data)).fragments(headers + 1000)
+}
+
+#[test]
+fn a_template_gives_each_fragment_its_own_place_and_only_the_first_a_new_checksum() {
+    with_maps(|rig| {
+        for [sent, comes] in flows().map(|pair| pair.map(|it| it.traffic_class(0xb9))) {
+            // Only the low half of an IPv6 identification is kept.
+            let id = if sent.source.is_ipv6() { 0xabcd_1234 } else { 0x1234 };
+            for last in &fragments(&sent, 7, 2500)[..2] {
+                let expected = fragments(&comes.clone().ttl(63), 0x1234, 3033);
+                for (sent, comes) in fragments(&sent, id, 3033).iter().zip(expected) {
+                    let (to, comes) = (rig.side(&comes.bytes()), comes.bytes());
+                    let expected = [&to.peer_mac[..], &to.mac, &ethertype(&comes), &comes].concat();
+                    for padding in [0, 6] {
+                        let came = after(rig, last, &[sent.bytes(), vec![0; padding]].concat());
+                        assert_eq!(came.as_ref(), Some(&expected), "{sent}");
+                    }
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn a_fragments_template_takes_no_other_flow_and_nothing_that_must_be_refused() {
+    with_maps(|rig| {
+        for [whole, _] in flows() {
+            let (whole, is_ipv6) = (Packet { df: false, ..whole }, whole.source.is_ipv6());
+            let piece = |protocol, offset, data| {
+                let packet = ip(whole.source, whole.destination, protocol);
+                packet.id(7).fragment(offset, true).payload(pattern(data))
+            };
+            let (protocol, last) = (whole.protocol(), piece(whole.protocol(), 1000, 1000));
+            assert!(after(rig, &last, &piece(protocol, 64_000, 1000).bytes()).is_some());
+            let mut others = vec![
+                whole.clone(),
+                piece(protocol, 1000, 1008),
+                piece(if protocol == 6 { 17 } else { 6 }, 1000, 1000),
+                piece(protocol, 65_000, 1000),
+                piece(protocol, 0, 0),
+                last.clone().ttl(63),
+                last.clone().traffic_class(1),
+                if is_ipv6 { last.clone().flow_label(1) } else { last.clone().df() },
+            ];
+            if protocol == 17 {
+                others.push(fragments(&whole.clone().checksum(0), 7, 2500).remove(0));
+            }
+            for other in others {
+                assert_eq!(after(rig, &last, &other.bytes()), None, "{other}");
+            }
+            let bytes = last.bytes();
+            assert_eq!(after(rig, &last, &bytes[..bytes.len() - 1]), None);
+            // The last bytes of both addresses, and the IPv4 header's checksum.
+            for &at in if is_ipv6 { &[23, 39][..] } else { &[10, 15, 19] } {
+                let mut other = bytes.clone();
+                other[at] ^= 1;
+                if matches!(at, 15 | 19) {
+                    mend_ipv4_checksum(&mut other);
+                }
+                assert_eq!(after(rig, &last, &other), None, "byte {at} of {last}");
+            }
+            assert_eq!(after(rig, &whole.payload(pattern(1100)), &bytes), None);
+        }
     });
 }

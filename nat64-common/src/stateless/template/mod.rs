@@ -5,6 +5,8 @@
 //! A template decides nothing: it repeats what was decided for a frame that was at least as long, in
 //! the same [`Conditions`]. Each CPU has its own, so none is read while it is being written.
 
+mod fragment;
+
 use core::mem::offset_of;
 
 use zerocopy::transmute;
@@ -15,7 +17,9 @@ use crate::time::Tick;
 use crate::translate;
 use crate::wire::Direction::{self, Inbound, Outbound};
 use crate::wire::checksum::{self, Sum};
-use crate::wire::{Be16, Bytes, Head, Ipv4Header, Ipv6Header, Protocol, Transport, number};
+use crate::wire::{
+    Be16, Bytes, FragmentHeader, Head, Ipv4Header, Ipv6Header, Protocol, Transport, number,
+};
 
 /// Where the IP header begins. Offsets here count from the start of a plain Ethernet frame.
 const IP: usize = 14;
@@ -26,6 +30,41 @@ const SOURCE: usize = 6;
 const IPV6_FIXED: u64 = transmute!([!0_u16, !0, 0, !0]);
 /// In the first two of an IPv4 header: all but the length, the identification and the checksum.
 const IPV4_FIXED: [u64; 2] = transmute!([!0_u16, 0, 0, !0, !0, 0, !0, !0]);
+
+/// The kinds of TCP and UDP packet that have templates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Shape {
+    Whole,
+    Fragment,
+}
+
+impl Shape {
+    /// Whether a frame that arrives in `way` has this shape.
+    #[inline(always)]
+    pub fn fits(self, frame: &impl Bytes, way: Direction) -> bool {
+        let is_fragment = self == Self::Fragment;
+        let protocol = has_head(frame, way).and_then(|()| match way {
+            Outbound => match frame.read::<Ipv6Header>(IP)?.next_header {
+                protocol if !is_fragment => Some(protocol),
+                number::FRAGMENT => frame.read(IP + Ipv6Header::LEN),
+                _ => None,
+            },
+            Inbound => {
+                let header: Ipv4Header = frame.read(IP)?;
+                (header.is_fragment() == is_fragment).then_some(header.protocol)
+            }
+        });
+        matches!(protocol, Some(number::TCP | number::UDP))
+    }
+
+    /// The length of the IP headers in the family that arrives in `way`.
+    #[inline(always)]
+    pub fn header_length(self, way: Direction) -> usize {
+        let has_fragment_header = self == Self::Fragment && way == Outbound;
+        way.header_length() + if has_fragment_header { FragmentHeader::LEN } else { 0 }
+    }
+}
 
 /// A summary of all that decides a frame's fate, besides the frame itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,31 +117,23 @@ pub struct Template {
     difference: Be16,
     /// The sum of the fields that are the same in each IPv4 header that is made.
     ipv4_sum: Be16,
-    /// The length of the frame's payload. A longer one may not fit the next link.
+    /// The length of the payload in IPv6. A longer one may not fit the next link.
     longest: u16,
     is_tcp: bool,
+    is_fragment: bool,
 }
 
 impl Template {
-    /// Whether a frame that arrives in `way` is a whole TCP or UDP packet.
-    #[inline(always)]
-    pub fn suits(frame: &impl Bytes, way: Direction) -> bool {
-        let protocol = has_head(frame, way).and_then(|()| match way {
-            Outbound => frame.read::<Ipv6Header>(IP).map(|it| it.next_header),
-            Inbound => {
-                frame.read::<Ipv4Header>(IP).filter(|it| !it.is_fragment()).map(|it| it.protocol)
-            }
-        });
-        matches!(protocol, Some(number::TCP | number::UDP))
-    }
-
     /// The number of a frame's template, modulo any power of two up to 65,536. Its parity is the direction.
     ///
     /// It needs no secret, as a flow that loses its template to another is only as slow as with none.
     #[inline(always)]
-    pub fn place(frame: &(impl Bytes + ?Sized), way: Direction) -> Option<u32> {
+    pub fn place(frame: &(impl Bytes + ?Sized), way: Direction, shape: Shape) -> Option<u32> {
         const FACTORS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xc2b2_ae3d_27d4_eb4f];
-        let ports: u32 = frame.read(IP + way.header_length())?;
+        let ports: u32 = match shape {
+            Shape::Whole => frame.read(IP + way.header_length())?,
+            Shape::Fragment => 0,
+        };
         let [source, destination] = match way {
             Outbound => {
                 // The bytes that differ most must be the low ones, since a product carries only upwards.
@@ -117,7 +148,7 @@ impl Template {
         Some(((sum ^ sum >> 32).wrapping_mul(FACTORS[0]) >> 48) as u32 & !1 | way as u32)
     }
 
-    /// Begins anew with a frame that [suits](Self::suits), and is about to be translated.
+    /// Begins anew with a frame that has a [`Shape`], and is about to be translated.
     #[inline(always)]
     pub fn note_arrival(&mut self, frame: &impl Bytes, way: Direction) -> Option<()> {
         (self.ifindex, self.arrives_for) = (0, Destination::read(frame)?);
@@ -147,17 +178,18 @@ impl Template {
         if way == Outbound {
             let header: Ipv6Header = frame.read(IP)?;
             (self.ipv6, self.longest) = (frame.read(IP)?, header.payload_length.get());
-            self.is_tcp = header.next_header == number::TCP;
+            self.is_fragment = header.next_header == number::FRAGMENT;
             return Some(header.address_sum());
         }
         let (header, zero): (Ipv4Header, _) = (frame.read(IP)?, Be16(0));
         let (total_length, identification, fragment, checksum) = (zero, zero, zero, zero);
         let fixed = Ipv4Header { total_length, identification, fragment, checksum, ..header };
         (self.ipv4, self.ipv4_sum) = (frame.read(IP)?, fixed.sum().fold());
+        self.is_tcp = header.protocol == number::TCP;
         Some(header.address_sum())
     }
 
-    /// The length of the IP payload, if this is the template for a frame that has arrived on `ifindex`.
+    /// The length of the IP payload, if this is the template for a whole packet that has arrived on `ifindex`.
     /// Whether the frame is as long as its header says is left open.
     #[inline(always)]
     pub fn admit(
@@ -168,8 +200,7 @@ impl Template {
         conditions: Conditions,
     ) -> Option<u16> {
         has_head(frame, way)?;
-        let is_current = self.conditions == conditions && self.ifindex == ifindex;
-        (is_current && Destination::read(frame)? == self.arrives_for).then_some(())?;
+        self.is_current(frame, ifindex, conditions).then_some(())?;
         let length = match way {
             Outbound => self.admit_ipv6(frame)?,
             Inbound => self.admit_ipv4(frame)?,
@@ -183,24 +214,43 @@ impl Template {
         is_sound.then_some(length)
     }
 
+    /// Whether it was made in these conditions, of a frame that arrived like this one.
+    #[inline(always)]
+    fn is_current(&self, frame: &impl Bytes, ifindex: u32, conditions: Conditions) -> bool {
+        self.conditions == conditions
+            && self.ifindex == ifindex
+            && Destination::read(frame) == Some(self.arrives_for)
+    }
+
     #[inline(always)]
     fn admit_ipv6(&self, frame: &impl Bytes) -> Option<u16> {
-        let word = |number: usize| frame.read::<u64>(IP + 8 * number);
         let [_, ports]: [u32; 2] = transmute!(self.ipv4[2]);
-        let is_alike = frame.read::<u32>(IP + Ipv6Header::LEN)? == ports
-            && (word(0)? ^ self.ipv6[0]) & IPV6_FIXED == 0
-            && (1..5).all(|number| word(number) == Some(self.ipv6[number]));
+        let is_alike =
+            frame.read::<u32>(IP + Ipv6Header::LEN)? == ports && self.has_ipv6_header(frame)?;
         let length: Be16 = frame.read(IP + offset_of!(Ipv6Header, payload_length))?;
         is_alike.then(|| length.get())
     }
 
     #[inline(always)]
+    fn has_ipv6_header(&self, frame: &impl Bytes) -> Option<bool> {
+        let word = |number: usize| frame.read::<u64>(IP + 8 * number);
+        Some(
+            (word(0)? ^ self.ipv6[0]) & IPV6_FIXED == 0
+                && (1..5).all(|number| word(number) == Some(self.ipv6[number])),
+        )
+    }
+
+    /// The bits in which a word of the frame's IPv4 header is not the template's.
+    #[inline(always)]
+    fn ipv4_difference(&self, frame: &impl Bytes, word: usize) -> Option<u64> {
+        Some(frame.read::<u64>(IP + 8 * word)? ^ self.ipv4[word])
+    }
+
+    #[inline(always)]
     fn admit_ipv4(&self, frame: &impl Bytes) -> Option<u16> {
-        let difference =
-            |number: usize| Some(frame.read::<u64>(IP + 8 * number)? ^ self.ipv4[number]);
-        let is_alike = difference(2)? == 0
-            && difference(1)? & IPV4_FIXED[1] == 0
-            && difference(0)? & IPV4_FIXED[0] == 0
+        let is_alike = self.ipv4_difference(frame, 2)? == 0
+            && self.ipv4_difference(frame, 1)? & IPV4_FIXED[1] == 0
+            && self.ipv4_difference(frame, 0)? & IPV4_FIXED[0] == 0
             && Sum::of_words::<5>(frame.read(IP)?).is_valid();
         let length: Be16 = frame.read(IP + offset_of!(Ipv4Header, total_length))?;
         // One that is less than the header's wraps round to more than any payload.
@@ -226,39 +276,66 @@ impl Template {
         identification: Be16,
     ) -> Option<()> {
         has_head(frame, way.reverse())?;
-        match self.is_tcp {
-            true => self.adjust_checksum(frame, way, Protocol::Tcp)?,
-            false => self.adjust_checksum(frame, way, Protocol::Udp)?,
+        self.adjust_checksum(frame, IP + way.reverse().header_length())?;
+        match way {
+            Inbound => self.put_ipv6(frame, length)?,
+            Outbound => {
+                self.put_ipv4(frame, length, identification, translate::ipv4_flags(length.into()))?
+            }
         }
-        if way == Inbound {
-            frame.put(IP, self.ipv6)?;
-            frame.put(IP + offset_of!(Ipv6Header, payload_length), Be16::new(length))?;
-        } else {
-            let total_length = Be16::new(length.wrapping_add(Ipv4Header::LEN as u16));
-            let flags = translate::ipv4_flags(length.into());
-            let sum = Sum::from(self.ipv4_sum)
-                + total_length.into()
-                + identification.into()
-                + flags.into();
-            frame.put(IP, self.ipv4)?;
-            frame.put(IP + offset_of!(Ipv4Header, total_length), total_length)?;
-            frame.put(IP + offset_of!(Ipv4Header, identification), identification)?;
-            frame.put(IP + offset_of!(Ipv4Header, fragment), flags)?;
-            frame.put(IP + offset_of!(Ipv4Header, checksum), sum.checksum())?;
-        }
+        self.put_ethernet(frame)
+    }
+
+    #[inline(always)]
+    fn put_ipv6(&self, frame: &mut impl BytesMut, length: u16) -> Option<()> {
+        frame.put(IP, self.ipv6)?;
+        frame.put(IP + offset_of!(Ipv6Header, payload_length), Be16::new(length))
+    }
+
+    #[inline(always)]
+    fn put_ipv4(
+        &self,
+        frame: &mut impl BytesMut,
+        length: u16,
+        identification: Be16,
+        fragment: Be16,
+    ) -> Option<()> {
+        let total_length = Be16::new(length.wrapping_add(Ipv4Header::LEN as u16));
+        let sum = Sum::from(self.ipv4_sum) + total_length.into() + identification.into();
+        let [destination, _]: [u32; 2] = transmute!(self.ipv4[2]);
+        frame.put(IP + offset_of!(Ipv4Header, destination), destination)?;
+        frame.put(IP, [self.ipv4[0], self.ipv4[1]])?;
+        frame.put(IP + offset_of!(Ipv4Header, total_length), total_length)?;
+        frame.put(IP + offset_of!(Ipv4Header, identification), identification)?;
+        frame.put(IP + offset_of!(Ipv4Header, fragment), fragment)?;
+        frame.put(IP + offset_of!(Ipv4Header, checksum), (sum + fragment.into()).checksum())
+    }
+
+    #[inline(always)]
+    fn put_ethernet(&self, frame: &mut impl BytesMut) -> Option<()> {
         frame.put(SOURCE, self.leaves_from)?;
         frame.put(2, self.leaves_for.1)?;
         frame.put(0, self.leaves_for.0)
     }
 
+    /// Adjusts that of the transport header which begins `at`.
     #[inline(always)]
-    fn adjust_checksum(
+    fn adjust_checksum(&self, frame: &mut (impl Bytes + BytesMut), at: usize) -> Option<()> {
+        // Once for each protocol, since the verifier wants constant offsets.
+        match self.is_tcp {
+            true => self.adjust_as(frame, at, Protocol::Tcp),
+            false => self.adjust_as(frame, at, Protocol::Udp),
+        }
+    }
+
+    #[inline(always)]
+    fn adjust_as(
         &self,
         frame: &mut (impl Bytes + BytesMut),
-        way: Direction,
+        at: usize,
         protocol: Protocol,
     ) -> Option<()> {
-        let field = IP + way.reverse().header_length() + protocol.checksum_offset();
+        let field = at + protocol.checksum_offset();
         let new = Sum::from(self.difference).adjust(frame.read(field)?);
         frame.put(field, if protocol == Protocol::Udp { checksum::for_udp(new) } else { new })
     }
