@@ -51,7 +51,7 @@ impl Work {
                 multiplications * (modulus_bytes.pow(2) / 64)
             }
             Self::Curve256 => 90_000,
-            Self::Curve384 => 900_000,
+            Self::Curve384 => 1_100_000,
             Self::Question | Self::Connection => 60_000,
         }
     }
