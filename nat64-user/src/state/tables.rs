@@ -131,7 +131,10 @@ impl Tables {
         active.set(idle);
         mode.set(policy.stateless.mode.0);
         self.header().gate.revisions.add(1);
-        self.wait_for_readers()
+        let waited = self.wait_for_readers();
+        // Again, since an arm64 CPU may have made a template of the new revision and the old policy.
+        self.header().gate.revisions.add(1);
+        waited
     }
 
     /// Visits each record of a table that is not free, with its status.
