@@ -12,8 +12,9 @@ use crate::shell::{Run, cargo, is_root, say};
 use crate::vm::Guest;
 use crate::{build, lint, package, release, setup, vm};
 
-/// The tests that always run on the older kernel too have this in their names.
+/// The tests that are worth running on every kernel and processor have this in their names.
 const SMOKE: &str = "smoke";
+/// The test binaries whose smoke tests always run on the older kernel too.
 const SMOKE_BINARIES: [&str; 4] = ["clat", "e2e", "host", "packets"];
 const THREADS: &str = "RUST_TEST_THREADS";
 const SMOKE_LIMIT: Duration = Duration::from_secs(10 * 60);

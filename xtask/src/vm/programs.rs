@@ -33,7 +33,7 @@ pub fn prepare(arch: Arch) -> Result<PathBuf> {
     let lock = File::create(cache.join("lock"))?;
     lock.lock()?;
 
-    let wanted = [BASE, PEERS, setup::LAB, setup::PEERS].concat();
+    let wanted = [BASE, PEERS, setup::LAB, setup::PEERS, setup::CLUSTER].concat();
     let (root, stamp) = (cache.join("root"), cache.join("packages"));
     if fs::read_to_string(&stamp).is_ok_and(|unpacked| unpacked == wanted.join(" ")) {
         return Ok(root);
