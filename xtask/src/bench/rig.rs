@@ -209,7 +209,8 @@ impl Rig {
         thread::sleep(time / 5);
         let before = self.sample()?;
         thread::sleep(time);
-        let sample = self.sample()?.since(before);
+        // A virtual core may stand still for a whole turn. The wait counts as part of the turn.
+        let sample = self.wait_for(before.packets + 1, scaled(STALL))?.since(before);
         self.stop(load)?;
         let stats = || self.nat64().map(|nat64| nat64.cli("stats")).unwrap_or_default();
         ensure!(sample.packets > 0, "nothing came through {}\n{}", self.started.contender, stats());
