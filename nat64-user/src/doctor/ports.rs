@@ -9,7 +9,8 @@ use nat64_common::wire::Protocol;
 use super::finding::Check;
 use super::subject::Subject;
 use crate::config::PortSpan;
-use crate::gateway::{ephemeral_overlap, preflight};
+use crate::gateway::{Listener, ephemeral_overlap};
+use crate::report::Status;
 
 /// A host cannot do with fewer ports of its own.
 const FEWEST_PORTS: u16 = 1024;
@@ -26,10 +27,10 @@ pub fn beside(subject: &Subject, block: &Block) -> Option<PortSpan> {
 }
 
 pub fn check(subject: &Subject, check: &mut Check) {
-    for error in preflight::listener_errors(&subject.config, &subject.inventory) {
-        // A running gateway has its own ports, and its own privilege to take them.
-        let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
-        if subject.running.is_none() || kind == Some(io::ErrorKind::AddrNotAvailable) {
+    for listener in Listener::all(&subject.config) {
+        if let Err(error) = listener.check(&subject.inventory)
+            && subject.running.as_ref().is_none_or(|it| stops(&it.status, listener, &error))
+        {
             check.fault(format_args!("{error:#}"), subject.edit());
         }
     }
@@ -67,6 +68,18 @@ pub fn check(subject: &Subject, check: &mut Check) {
         }
     }
     check.otherwise("the host and the pool share none");
+}
+
+/// Whether the running gateway would meet this error too. It has its own ports, and its own privilege
+/// to take them.
+fn stops(gateway: &Status, listener: Listener, error: &anyhow::Error) -> bool {
+    match (error.downcast_ref::<io::Error>().map(io::Error::kind), &gateway.listeners) {
+        (Some(io::ErrorKind::AddrNotAvailable), _) => true,
+        (Some(io::ErrorKind::AddrInUse), Some(held)) => {
+            !held.iter().any(|&address| listener.collides_with(address))
+        }
+        _ => false,
+    }
 }
 
 /// The ports on which the host's programs listen at the addresses of `block`.

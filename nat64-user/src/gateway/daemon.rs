@@ -15,6 +15,7 @@ use super::gatekeeper::Due;
 use super::host::Host;
 use super::inherit::{self, Loaded, Origin};
 use super::interfaces::Interfaces;
+use super::listener::Listener;
 use super::services::Services;
 use super::threads::Threads;
 use super::tracking::Tracking;
@@ -140,6 +141,7 @@ impl<'f> Daemon<'f> {
         let file = source.as_ref().and_then(|source| std::path::absolute(&source.path).ok());
         observer.host().config_file = file.map(|file| file.to_string_lossy().into_owned());
         observer.host().config_digest = source.as_ref().map(|it| it.digest(&config));
+        observer.host().listeners = Listener::all(&config).map(Listener::address).collect();
         tokio::spawn(kernel_log);
         let mut log = log::Service::new(tables.clone(), observer.log.clone(), events)?;
         let joining = origin.must_join(&config, &netlink, &inventory).await?;
@@ -291,6 +293,7 @@ impl<'f> Daemon<'f> {
         self.threads.set_limits(Limits::of(&config));
         info!("reloaded {}", printable(&source.path.to_string_lossy()));
         self.observer.host().config_digest = Some(source.digest(&config));
+        self.observer.host().listeners = Listener::all(&config).map(Listener::address).collect();
         self.source = Some(source);
         config
             .warnings()

@@ -6,13 +6,13 @@ use std::net::Ipv4Addr;
 use anyhow::{Context, Result, bail, ensure};
 use nat64_common::policy::Role;
 
+use super::listener::Listener;
 use super::plan;
 use crate::config::{Config, Interface};
 use crate::kernel::route_listing::Conflicts;
 use crate::kernel::{Inventory, Tun, interface_name, privileges, route_listing, sysctl};
 use crate::roles::{self, Configured};
 use crate::text::printable;
-use crate::{announce, dns64, metrics};
 
 /// Fails unless the process may load programs and change the network.
 pub fn privileges() -> Result<()> {
@@ -162,17 +162,7 @@ fn learners() -> impl Iterator<Item = String> {
 
 /// Fails unless the configured services could have their addresses and ports just now.
 pub(crate) fn listeners(config: &Config, inventory: &Inventory) -> Result<()> {
-    listener_errors(config, inventory).into_iter().next().map_or(Ok(()), Err)
-}
-
-/// The same, with the reason for each that could not.
-pub(crate) fn listener_errors(config: &Config, inventory: &Inventory) -> Vec<anyhow::Error> {
-    let own = inventory.own_addresses();
-    let metrics = config.metrics.iter().map(|metrics| metrics::bind(metrics.listen).map(drop));
-    let dns = config.dns64.iter().flat_map(|dns64| &dns64.listen);
-    let dns = dns.map(|&address| dns64::check_free(address, &own));
-    let pcp = config.pcp.iter().map(|_| announce::pcp_socket().map(drop));
-    metrics.chain(dns).chain(pcp).filter_map(Result::err).collect()
+    Listener::all(config).try_for_each(|listener| listener.check(inventory))
 }
 
 fn forwarding<'n>(uplinks: impl Iterator<Item = &'n Interface>) -> Result<()> {

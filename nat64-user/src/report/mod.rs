@@ -6,6 +6,7 @@ mod observer;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use crate::cluster::{ClusterStatus, PeerStatus};
@@ -39,6 +40,8 @@ pub struct Status {
     pub config_file: Option<String>,
     /// A checksum of the settings that it has read from that file.
     pub config_digest: Option<String>,
+    /// Where it serves metrics, DNS64 and PCP. An older gateway does not tell.
+    pub listeners: Option<Vec<SocketAddr>>,
     pub uptime_seconds: u64,
     pub interfaces: Vec<InterfaceStatus>,
     pub prefixes: Vec<String>,

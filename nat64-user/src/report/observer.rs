@@ -1,5 +1,6 @@
 //! Gathers the reports from the tables, the counters and the host.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
@@ -37,6 +38,7 @@ pub struct HostReport {
     pub joining: bool,
     pub config_file: Option<String>,
     pub config_digest: Option<String>,
+    pub listeners: Vec<SocketAddr>,
     pub clat: Option<Vec<ClatStatus>>,
     /// What the TUN device has dropped for want of a reader.
     pub queue_drops: u64,
@@ -115,6 +117,7 @@ impl Observer {
             drained,
             config_file,
             config_digest,
+            listeners,
             clat,
             ..
         } = self.host().clone();
@@ -131,6 +134,7 @@ impl Observer {
             pid: std::process::id(),
             config_file,
             config_digest,
+            listeners: Some(listeners),
             uptime_seconds: self.started.elapsed().as_secs(),
             interfaces,
             prefixes,

@@ -1,6 +1,7 @@
 //! `nat64 doctor` finds each thing that is broken for it, and its own command mends it.
 
 use std::fs;
+use std::net::Ipv6Addr;
 
 use nat64_lab::dns::{Daemon, Dns, RESOLVER, Stub, Zone};
 use nat64_lab::*;
@@ -436,6 +437,31 @@ fn a_file_that_the_gateway_would_refuse_on_this_host_is_a_fault_also_while_one_r
         gateway.configure(&config);
         finds(&gateway, ("fault", check, phrase));
     }
+}
+
+#[test]
+fn a_port_that_another_program_has_is_a_fault_also_while_a_gateway_runs() {
+    let lab = Lab::new(Offloads::XdpReady);
+    let gateway = start(&lab, "");
+    let config = Lab::config("", "");
+    let _others = (
+        Peer::tcp_echo(&lab.gateway, (Ipv6Addr::LOCALHOST, 9465)),
+        lab.gateway.udp((GATEWAY_OUTSIDE, 53)),
+        lab.gateway.udp((Ipv6Addr::UNSPECIFIED, 5351)),
+    );
+    let dns64 = format!("listen = '{GATEWAY_OUTSIDE}'\nupstream = '{SERVER}'\ntimeout = '100ms'");
+    for (config, phrase) in [
+        (config.replace("[::1]:9464", "[::1]:9465"), "cannot serve metrics"),
+        (format!("{config}\n[dns64]\n{dns64}"), &format!("{GATEWAY_OUTSIDE}:53")),
+        (format!("{config}\n[pcp]"), "cannot serve PCP"),
+    ] {
+        gateway.configure(&config);
+        finds(&gateway, ("fault", "ports", phrase));
+    }
+
+    // A port that the gateway has taken at a reload is its own.
+    gateway.reload(&config.replace("[::1]:9464", "[::1]:9466"));
+    finds_nothing(&gateway);
 }
 
 #[test]
