@@ -9,6 +9,13 @@ const PROG_LOAD: i32 = 5;
 const LINK_CREATE: i32 = 28;
 const BPF_F_BEFORE: u64 = 8;
 
+/// Whether this kernel has TCX, which came with Linux 6.6.
+pub fn has_tcx() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").expect("Linux");
+    let numbers: Vec<u32> = release.split('.').take(2).flat_map(str::parse).collect();
+    numbers >= vec![6, 6]
+}
+
 /// Where a program that gives every packet the same verdict runs.
 #[derive(Clone, Copy)]
 pub enum Foreign {

@@ -40,7 +40,7 @@ mod wire;
 
 pub use addresses::*;
 pub use etc::EtcFile;
-pub use foreign::Foreign;
+pub use foreign::{Foreign, has_tcx};
 pub use gateway::Gateway;
 pub use host::Host;
 pub use lab::{Lab, Offloads};

@@ -12,7 +12,9 @@ use crate::kernel::{Instances, Inventory, Netlink, Program, Programs};
 use crate::text::printable;
 
 const ETHERNET_HEADER: u16 = 14;
-const ON_THE_LINK: [Program; 2] = [Program::ClatIn, Program::ClatOut];
+/// The egress hook is the one that can be missing. An attempt that fails there has changed nothing,
+/// so the kernel announces nothing that would prompt the next attempt at once.
+const ON_THE_LINK: [Program; 2] = [Program::ClatOut, Program::ClatIn];
 
 /// The loaded programs.
 pub struct Installer {

@@ -15,7 +15,8 @@ use super::{Options, legacy};
 use crate::clat;
 use crate::control::{Client, ClientError, Request, StateDir};
 use crate::kernel::routes::way_to;
-use crate::kernel::{Inventory, Netlink, sysctl};
+use crate::kernel::traffic_control::{Hook, Qdiscs};
+use crate::kernel::{Inventory, Netlink, sysctl, tcx};
 use crate::report::{ClatState, ClatStatus, Stats, Status};
 use crate::text::shell_word;
 
@@ -45,7 +46,7 @@ pub async fn examine(folder: &StateDir, options: Options, findings: &mut Finding
     }
     let way = way_to(&netlink, options.target.map_or(FAR_ADDRESSES[0], |it| *it.ip()).into()).await;
     let exit = way.and_then(|way| inventory.numbered(way.interface));
-    states(&status, &interfaces, exit.is_some(), &mut findings.on("clat"));
+    states(&status, &interfaces, &inventory, exit.is_some(), &mut findings.on("clat"));
     let active = Vec::from_iter(interfaces.iter().filter(|it| it.state == ClatState::On));
     if active.is_empty() {
         return Ok(true);
@@ -85,17 +86,33 @@ pub async fn examine(folder: &StateDir, options: Options, findings: &mut Finding
     Ok(true)
 }
 
-fn states(status: &Status, interfaces: &[ClatStatus], has_route: bool, check: &mut Check<'_>) {
+/// Whether an `ingress` qdisc has taken the place of `clsact`, on a kernel without TCX.
+fn lacks_egress_hook(index: u32) -> bool {
+    let is_ingress_only = |qdiscs: &Qdiscs| qdiscs.has(Hook::Ingress) && !qdiscs.has(Hook::Egress);
+    matches!(tcx::programs(index, Hook::Egress), Ok(None))
+        && Qdiscs::list().is_ok_and(|all| all.get(&index).is_some_and(is_ingress_only))
+}
+
+fn states(
+    status: &Status,
+    interfaces: &[ClatStatus],
+    inventory: &Inventory,
+    has_route: bool,
+    check: &mut Check<'_>,
+) {
     for interface in interfaces {
         let message = [vec![interface.summary()], interface.remarks.clone()].concat().join("; ");
         match interface.state {
             ClatState::On | ClatState::Off => check.ok(message),
             ClatState::Waiting => {
-                check.trouble(
-                    !has_route,
-                    message,
-                    format_args!("nat64 discover --interface {}", shell_word(&interface.name)),
-                );
+                let name = shell_word(&interface.name);
+                let fix = match inventory.named(&interface.name) {
+                    Some(device) if lacks_egress_hook(device.index) => {
+                        format!("tc qdisc delete dev {name} ingress")
+                    }
+                    _ => format!("nat64 discover --interface {name}"),
+                };
+                check.trouble(!has_route, message, fix);
             }
         }
     }

@@ -30,7 +30,7 @@ mod route_mtu;
 pub mod routes;
 pub(crate) mod scheduler;
 pub mod sysctl;
-mod tcx;
+pub(crate) mod tcx;
 pub(crate) mod test_run;
 pub(crate) mod traffic_control;
 mod tun;

@@ -85,11 +85,10 @@ fn the_routers_recipe_gives_an_ipv4_lan_the_internet() {
 }
 
 #[test]
-fn a_macvlan_a_bridge_and_an_ingress_qdisc_make_no_difference() {
+fn a_macvlan_and_a_bridge_make_no_difference() {
     for script in [
         "ip link add link card name eth0 up type macvlan",
         "ip link add eth0 up type bridge; ip link set card master eth0",
-        "ip link set card down; ip link set card name eth0 up; tc qdisc add dev eth0 ingress",
     ] {
         println!("{script}");
         let lab = Lab::with_links(|client, gateway, server| {
@@ -101,4 +100,23 @@ fn a_macvlan_a_bridge_and_an_ingress_qdisc_make_no_difference() {
         let _clat = Clat::on(&lab.client, GIVEN);
         carries_all(&lab.client, &services);
     }
+}
+
+#[test]
+fn an_ingress_qdisc_makes_no_difference_with_tcx_and_is_named_as_the_cause_without() {
+    let lab = Lab::new(Offloads::Stock);
+    lab.client.run("tc qdisc add dev eth0 ingress");
+    let (services, _gateway) = (lab.serve(), start(&lab, ""));
+    let clat = Clat::start(&lab.client, GIVEN);
+    if !has_tcx() {
+        let status = clat.reaches("eth0", "reason", "its TC programs cannot be attached");
+        assert_mentions(status["reason"].as_str().unwrap(), &["`ingress` qdisc", "`clsact`"]);
+        assert_eq!(lab.client.run("ip -4 route show default"), "");
+        let report = String::from_utf8(clat.command("doctor").output().unwrap().stdout).unwrap();
+        shell(&lab.client, report.split_once("fix: ").unwrap().1.lines().next().unwrap());
+    }
+    clat.reaches("eth0", "state", "on");
+    // A shaper's filter has its place in either qdisc.
+    lab.client.run("tc filter add dev eth0 ingress prio 10 u32 match u32 0 0 flowid 1:1");
+    carries_all(&lab.client, &services);
 }

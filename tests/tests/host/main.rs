@@ -88,13 +88,6 @@ fn has_arp(lab: &Lab, address: &str) -> bool {
     lab.server.run(&format!("ip neighbour show {address}")).contains("lladdr")
 }
 
-/// Whether this kernel has TCX, which came with Linux 6.6.
-fn has_tcx() -> bool {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
-    let numbers: Vec<u32> = release.split('.').take(2).map(|part| part.parse().unwrap()).collect();
-    numbers >= vec![6, 6]
-}
-
 /// Has a [`Peer::tcp_echo`] send back `rounds` blocks, one after the other.
 #[track_caller]
 fn echo(mut stream: &TcpStream, rounds: usize) {

@@ -92,8 +92,9 @@ async fn make_room(netlink: &Netlink, index: u32, hook: Hook) -> Result<u32, Net
         Ok(()) => Ok(OWN_QDISC),
         Err(error) if !error.is(&[libc::EEXIST]) => Err(error),
         Err(_) if !Qdiscs::list()?.get(&index).is_some_and(|qdiscs| qdiscs.has(hook)) => {
-            Err(io::Error::other("its `ingress` qdisc has no egress hook, as `clsact` would")
-                .into())
+            let problem = "its `ingress` qdisc has no egress hook; delete it, and put its filters \
+                           in a `clsact` qdisc";
+            Err(io::Error::other(problem).into())
         }
         Err(_) => {
             let is_name = |name: &str| Program::is_name(name) || Program::is_clat_name(name);
