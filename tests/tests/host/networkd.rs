@@ -10,7 +10,9 @@ use super::*;
 /// Starts it with `folder` as its /run/systemd and nothing else of the machine's. A read-only /sys
 /// tells it that there is no udev to wait for.
 fn networkd(lab: &Lab, folder: &TempDir) -> Process {
-    let script = r#"mount -t tmpfs run /run && mkdir /run/systemd && mount --bind "$0" /run/systemd
+    // The folder may lie under /run, so it is mounted elsewhere before /run is hidden.
+    let script = r#"mount --bind "$0" /etc/systemd && mount -t tmpfs run /run
+        mkdir /run/systemd && mount --bind /etc/systemd /run/systemd
         mount -t tmpfs none /etc/systemd && mount -t tmpfs none /lib/systemd/network
         mount -o remount,bind,ro /sys && exec /lib/systemd/systemd-networkd"#;
     let mut command = lab.gateway.command("sh");
