@@ -80,6 +80,16 @@ fn top_fits_80_by_24_waits_through_a_restart_and_leaves_the_terminal_as_it_was()
 }
 
 #[test]
+fn top_draws_and_takes_keys_however_short_its_interval() {
+    let lab = Lab::new(Offloads::Stock);
+    let gateway = start(&lab, "");
+    let terminal = Terminal::open(&gateway, "$NAT64 top --interval 1ns");
+    terminal.shows(&["Busiest"]);
+    succeeds(&mut terminal.tmux("send-keys q"));
+    terminal.shows(&["ended with 0"]);
+}
+
+#[test]
 fn top_ends_with_its_terminal() {
     let lab = Lab::new(Offloads::Stock);
     let gateway = start(&lab, "");

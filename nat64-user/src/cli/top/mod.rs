@@ -10,8 +10,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::DefaultTerminal;
-use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use screen::Screen;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use view::{Sample, View};
@@ -21,6 +21,8 @@ use super::{Context, value};
 
 /// How soon a signal is noticed.
 const POLL: Duration = Duration::from_millis(100);
+/// The library does not look at the keys at all if its time is up before it begins.
+const SHORTEST_POLL: Duration = Duration::from_millis(1);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -45,8 +47,8 @@ pub fn run(context: &Context, arguments: &Arguments) -> Result<()> {
         return Ok(());
     }
     ensure!(io::stdout().is_terminal(), "`nat64 top` needs a terminal; add --json for a stream");
-    // A signal only sets a flag, so that the terminal is left as it was. SIGHUP must kill: the
-    // library reads a closed terminal for ever.
+    // A signal only sets a flag, so that the terminal is left as it was. SIGHUP still kills,
+    // as there is then no terminal to restore.
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, stop.clone())?;
@@ -68,11 +70,15 @@ fn show(
     let mut screen = Screen::new(View::between(&last, &last), has_colour(&io::stdout()));
     for _ in 0..arguments.count.unwrap_or(u64::MAX) {
         let began = Instant::now();
-        while let Some(left) = arguments.interval.checked_sub(began.elapsed()) {
+        loop {
             terminal.draw(|frame| screen.draw(frame))?;
-            let pressed = event::poll(left.min(POLL))? && is_quit(&event::read()?);
+            let left = arguments.interval.saturating_sub(began.elapsed());
+            let pressed = event::poll(left.clamp(SHORTEST_POLL, POLL))? && is_quit(&event::read()?);
             if pressed || stop.load(Ordering::Relaxed) {
                 return Ok(());
+            }
+            if began.elapsed() >= arguments.interval {
+                break;
             }
         }
         // It waits through a restart.
