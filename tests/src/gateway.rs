@@ -26,6 +26,7 @@ struct Launcher {
     arguments: Option<String>,
     /// The only CPU that the daemon may use.
     cpu: Option<usize>,
+    environment: Vec<(&'static str, PathBuf)>,
 }
 
 impl Gateway {
@@ -97,6 +98,11 @@ impl Gateway {
         assert!(self.daemon.exit_status().is_some(), "stop or kill the daemon before a restart");
         self.daemon = self.launcher.daemon(&Self::binary());
         self.wait_until_ready();
+    }
+
+    /// Sets a variable for later commands, and for the daemon from its next start.
+    pub fn set_env(&mut self, name: &'static str, value: impl Into<PathBuf>) {
+        self.launcher.environment.push((name, value.into()));
     }
 
     /// The configuration file, which a test may rewrite.
@@ -270,7 +276,8 @@ impl Launcher {
         let binary = Gateway::binary();
         assert!(binary.exists(), "{} is missing; run `cargo xtask build`", binary.display());
         let folder = TempDir::with_prefix("nat64-lab-").expect("a temporary folder");
-        Self { host: host.clone(), folder, arguments: arguments.map(str::to_owned), cpu: None }
+        let arguments = arguments.map(str::to_owned);
+        Self { host: host.clone(), folder, arguments, cpu: None, environment: Vec::new() }
     }
 
     #[track_caller]
@@ -290,6 +297,7 @@ impl Launcher {
     fn command(&self, binary: &Path, arguments: &str) -> Command {
         let mut command = self.host.command(binary);
         command.args(arguments.split_whitespace()).env("NAT64_STATE_DIR", self.state_dir());
+        command.envs(self.environment.iter().cloned());
         command
     }
 

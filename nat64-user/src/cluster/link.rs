@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,6 +35,8 @@ const MAX_TOKEN: u64 = 4096;
 pub struct Access {
     brokers: Vec<Broker>,
     token: Option<String>,
+    ca_file: Option<PathBuf>,
+    /// The library reads them for itself. These let a reload tell that they have changed.
     authorities: Option<Authorities>,
 }
 
@@ -52,6 +54,7 @@ impl Access {
         Ok(Self {
             brokers: cluster.nats.clone(),
             token: cluster.token_file.as_deref().map(load_token).transpose()?,
+            ca_file: cluster.ca_file.clone(),
             authorities: authorities.transpose()?,
         })
     }
@@ -83,8 +86,10 @@ impl Access {
         if let Some(token) = &self.token {
             options = options.token(token.clone());
         }
-        if let Some(authorities) = &self.authorities {
-            options = options.tls_client_config(authorities.client_config()?);
+        // Given a TLS configuration in place of a file, the library would read all of the system's
+        // certificates during each handshake, which on a slow machine outlasts the server's time limit.
+        if let Some(file) = &self.ca_file {
+            options = options.add_root_certificates(file.clone());
         }
         Ok(options.connect(Vec::from_iter(self.brokers.iter().map(|it| it.0.clone()))).await?)
     }

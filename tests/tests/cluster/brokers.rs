@@ -35,6 +35,16 @@ fn a_wrong_token_or_certificate_is_reported_and_translation_goes_on() {
 }
 
 #[test]
+fn with_a_ca_file_the_systems_certificates_are_not_read() {
+    let mut rig = Rig::pair("");
+    let gateway = &mut rig.site.member_mut(1).gateway;
+    gateway.stop();
+    gateway.set_env("SSL_CERT_FILE", gateway.state_dir().join("missing"));
+    gateway.restart();
+    wait_until("it reaches its broker", || gateway.json("status")["cluster"]["connected"] == true);
+}
+
+#[test]
 fn a_server_without_the_clusters_certificate_is_kept_out_of_the_mesh() {
     let mut rig = Rig::pair("");
     rig.site.kill(2);

@@ -37,7 +37,7 @@ impl Authorities {
         }
     }
 
-    pub(crate) fn client_config(&self) -> io::Result<ClientConfig> {
+    pub(super) fn client_config(&self) -> io::Result<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(self.0.iter().cloned());
         // The other provider has post-quantum key exchange, but takes a far larger C library.
