@@ -4,11 +4,12 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::thread;
+use std::time::Duration;
 
 use tempfile::TempDir;
 
 use super::{pool, prefix, sync_address};
-use crate::time::{holds_within, patience};
+use crate::time::{holds_within, patience, scaled};
 use crate::{Host, Process, Signal, wait_until};
 
 /// A daemon with a folder of its own. When dropped, it is asked to stop, so that its children do too.
@@ -73,7 +74,10 @@ impl Daemon {
     pub fn keepalived(host: &Host) -> Self {
         let line = "keepalived --dont-fork --log-console --no-syslog --vrrp \
                     -f FOLDER/keepalived.conf -p FOLDER/pid -r FOLDER/vrrp.pid";
-        Self::start(host, line, folder_with(&[("keepalived.conf", &shipped("keepalived.conf"))]))
+        // Under emulation curl alone takes longer to start than the health check may last.
+        let timeout = format!("timeout {}", scaled(Duration::from_secs(2)).as_secs());
+        let text = shipped("keepalived.conf").replace("timeout 2", &timeout);
+        Self::start(host, line, folder_with(&[("keepalived.conf", &text)]))
     }
 
     /// nats-server with the shipped file, meshed with so many `gateways`.
