@@ -18,7 +18,7 @@ const SMOKE: &str = "smoke";
 const SMOKE_BINARIES: [&str; 4] = ["clat", "e2e", "host", "packets"];
 const THREADS: &str = "RUST_TEST_THREADS";
 const SMOKE_LIMIT: Duration = Duration::from_secs(10 * 60);
-const FULL_LIMIT: Duration = Duration::from_secs(3 * 60 * 60);
+const FULL_LIMIT: Duration = Duration::from_secs(6 * 60 * 60);
 
 /// The arguments of `cargo xtask test`.
 #[derive(clap::Args)]

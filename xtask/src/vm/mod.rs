@@ -73,10 +73,10 @@ fn job(kernel: &Kernel, nat64: &Path, tests: &[PathBuf], arguments: &[String]) -
     let arguments = arguments.iter().map(|word| quote(word)).collect::<Vec<_>>().join(" ");
     Ok(format!(
         r#"set -e
-        export NAT64_BIN=/run/nat64-bin NAT64_PACKAGES={packages} NAT64_LAB_SLOW={SLOWDOWN}
+        export NAT64_BIN=/run/bin/nat64 NAT64_PACKAGES={packages} NAT64_LAB_SLOW={SLOWDOWN}
         export NAT64_RELEASED_BIN={released}
         ip link set lo up
-        mkdir -p /lib/modules
+        mkdir -p /lib/modules /run/bin
         mount --bind {modules} /lib/modules
         modprobe -a virtio_net veth tun pppoe ppp_async
         cp {nat64} $NAT64_BIN
