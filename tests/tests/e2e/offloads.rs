@@ -75,7 +75,6 @@ fn xdp_sends_to_a_veth_only_while_its_peer_takes_frames() {
 #[test]
 fn gso_with_df_clear_is_judged_by_its_segments() {
     // Only segments above `lowest_ipv6_mtu` are made smaller.
-    const SEGMENTS: u64 = (1 << 20) / 1448;
     for (client_mtu, lowest, is_too_long) in
         [(1280, 1280, false), (1500, 1500, false), (1500, 1280, true)]
     {
@@ -87,17 +86,26 @@ fn gso_with_df_clear_is_judged_by_its_segments() {
             "nft table ip6 narrow {{ chain c {{ type filter hook prerouting priority -500; \
              meta length > {lowest} drop; }}; }}"
         ));
+        // How many segments the server puts in one buffer depends on the machine's speed.
+        lab.server.run(
+            "nft table ip sent { counter alone { }; counter buffers { }; \
+             chain c { type filter hook output priority 0; \
+             meta length 1261-1480 counter name alone; meta length > 1480 counter name buffers; }; }",
+        );
+        let sent = |counter: &str| {
+            let listing = lab.server.run(&format!("nft list counter ip sent {counter}"));
+            let mut words = listing.split_whitespace().skip_while(|&word| word != "packets");
+            words.nth(1).unwrap().parse::<u64>().unwrap()
+        };
         let _echo = Peer::tcp_echo(&lab.server, (SERVER, 7));
         let gateway = start(&lab, &format!("xdp = \"off\"\nlowest_ipv6_mtu = {lowest}"));
         lab.client.tcp_round_trip(ECHO, 1 << 20);
         assert_no_complaints(&lab);
         // Only a segment that comes alone is fragmented, and its unfinished checksum takes the daemon.
-        let most = if is_too_long { SEGMENTS / 4 } else { 0 };
-        assert!(
-            gateway.packets("daemon") <= most,
-            "{client_mtu} {lowest}: {}",
-            gateway.cli("stats")
-        );
+        let taken = gateway.packets("daemon");
+        let most = if is_too_long { sent("alone") } else { 0 };
+        assert!(taken <= most, "{client_mtu} {lowest}, at most {most}: {}", gateway.cli("stats"));
+        assert!(sent("buffers") > 0);
     }
 }
 
